@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs clean
 
 demo: .venv/.run
 	$(BIN)/loopwright study two-reactor --out results/two-reactor
@@ -15,8 +15,11 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
 clean:
-	rm -rf .venv results
+	rm -rf .venv results site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,7 +6,7 @@ import time
 
 import casadi
 
-from loopwright.solvers.tracing.capture import capture
+from loopwright.compiler.tracing.capture import capture
 
 N = 5000
 

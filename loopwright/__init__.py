@@ -1,17 +1,32 @@
 """Block-diagram simulation, linearization and model predictive control, compiled to native code."""
 
+from typing import TYPE_CHECKING
+
 from loopwright import blocks, testing
 from loopwright.blocks.linear.models import c2d
+from loopwright.design.metrics import step_metrics
+from loopwright.design.sweeps.sweep import Sweep
 from loopwright.diagrams.diagram import Diagram
-from loopwright.diagrams.files import load, register
-from loopwright.diagrams.metrics import step_metrics
 from loopwright.diagrams.operating_point import OperatingPoint
 from loopwright.diagrams.result import Result
+from loopwright.diagrams.running.simulation import Simulation
 from loopwright.diagrams.settings import Settings
-from loopwright.diagrams.simulation import Simulation
-from loopwright.diagrams.sweeps.sweep import Sweep
-from loopwright.errors import DiagramError, Interrupted, LoopwrightError, LoopwrightWarning, SimulationError
+from loopwright.errors import DiagramError, LoopwrightError, LoopwrightWarning
+from loopwright.formats.json.registry import register
+from loopwright.formats.loading import load
 from loopwright.solvers.qp import solve_qp
+
+if TYPE_CHECKING:  # `errors` lies below the results, so only here can a type checker be told what these carry
+    from loopwright import errors
+
+    class SimulationError(errors.SimulationError):
+        result: Result
+
+    class Interrupted(errors.Interrupted):
+        result: Result | Sweep
+
+else:
+    from loopwright.errors import Interrupted, SimulationError
 
 __version__ = "0.1.0"
 

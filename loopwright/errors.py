@@ -7,10 +7,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from loopwright.diagrams.result import Result
+from typing import Any
 
 
 class LoopwrightError(Exception):
@@ -24,7 +21,7 @@ class DiagramError(LoopwrightError, ValueError):
 class SimulationError(LoopwrightError, RuntimeError):
     """A run failed. `result` holds what was recorded until then; `block` and `time` say where."""
 
-    def __init__(self, message: str, result: Result, block: str | None, time: float) -> None:
+    def __init__(self, message: str, result: Any, block: str | None, time: float) -> None:
         super().__init__(message)
         self.result = result
         self.block = block
@@ -37,7 +34,7 @@ class SimulationError(LoopwrightError, RuntimeError):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run. `result` holds what was recorded until then."""
 
-    def __init__(self, message: str, result: Result) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
         self.result = result
 

@@ -12,22 +12,24 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Signal, State, Timing
 from loopwright.blocks.functions import Function
 from loopwright.blocks.sources import Constant, Source
 from loopwright.blocks.subsystems import Gate, Inport
+from loopwright.compiler.tracing.capture import capture
+from loopwright.compiler.tracing.linking import native_function
+from loopwright.compiler.tracing.primitives import lookup, search
+from loopwright.compiler.tracing.tracer import Untraceable
 from loopwright.diagrams.assembly.equations import assemble
 from loopwright.diagrams.assembly.methods import Method
 from loopwright.diagrams.assembly.nodes import Node
 from loopwright.diagrams.diagram import Diagram
+from loopwright.diagrams.settings import AnySettings
 from loopwright.errors import DiagramError, count
 from loopwright.solvers.scheduler.system import rational
-from loopwright.solvers.tracing.capture import capture
-from loopwright.solvers.tracing.linking import native_function
-from loopwright.solvers.tracing.primitives import lookup, search
-from loopwright.solvers.tracing.tracer import Untraceable
 
 __all__ = ["check", "drive", "evaluate"]
 
@@ -76,7 +78,9 @@ def _outputs(block: Block | Diagram, run: Any) -> Any:
     return next(iter(values.values())) if len(values) == 1 else values
 
 
-def evaluate(block: Block | Diagram, /, *inputs: Any, t: float = 0.0, state: Any = None, **named: Any) -> Any:
+def evaluate(
+    block: Block | Diagram, /, *inputs: Any, t: float = 0.0, state: ArrayLike | None = None, **named: Any
+) -> Any:
     """The block's output at one instant, for inputs that are numbers or vectors.
 
     t: the time.
@@ -90,7 +94,12 @@ def evaluate(block: Block | Diagram, /, *inputs: Any, t: float = 0.0, state: Any
 
 
 def drive(
-    block: Block | Diagram, /, *inputs: Any, t: Any = None, settings: Mapping[str, Any] | None = None, **named: Any
+    block: Block | Diagram,
+    /,
+    *inputs: Any,
+    t: ArrayLike | None = None,
+    settings: AnySettings | None = None,
+    **named: Any,
 ) -> Any:
     """Runs the block alone, and gives its output at the times `t`.
 

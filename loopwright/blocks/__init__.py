@@ -39,7 +39,11 @@ from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.blocks.logic import Compare, HitCrossing, InitialCondition, Logic
 from loopwright.blocks.lookup import Lookup, LookupND
 from loopwright.blocks.maths import Abs, Math, Max, Min, Sign
-from loopwright.blocks.newton_control import InternalModel, NewtonController
+from loopwright.blocks.mpc.linear import InfiniteHorizonMPC, LinearMPC
+from loopwright.blocks.mpc.newton import InternalModel, NewtonController
+from loopwright.blocks.mpc.nonlinear import NonlinearMPC
+from loopwright.blocks.mpc.preview import Preview
+from loopwright.blocks.mpc.qp_block import QuadraticProgram
 from loopwright.blocks.noise import PRBS, GaussianNoise, UniformNoise, WhiteNoise
 from loopwright.blocks.nonlinear import (
     Backlash,
@@ -51,8 +55,6 @@ from loopwright.blocks.nonlinear import (
     Relay,
     Saturation,
 )
-from loopwright.blocks.nonlinear_mpc import NonlinearMPC
-from loopwright.blocks.predictive import InfiniteHorizonMPC, LinearMPC, Preview, QuadraticProgram
 from loopwright.blocks.routing import Demux, MultiportSwitch, Mux, Selector, Switch
 from loopwright.blocks.sinks import Assertion, Scope, Stop, Terminator
 from loopwright.blocks.sources import Clock, Constant, Ramp, Step, Steps

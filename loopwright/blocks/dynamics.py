@@ -15,13 +15,13 @@ from pydantic import PlainValidator
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Setup, State
 from loopwright.blocks.values import per_port, vector
+from loopwright.compiler.tracing.capture import capture, disagreement
+from loopwright.compiler.tracing.graph import Floats, Graph, Trace
+from loopwright.compiler.tracing.linking import CallFailed, PythonCallee, native_function
+from loopwright.compiler.tracing.primitives import inline
+from loopwright.compiler.tracing.rebinding import rebound
+from loopwright.compiler.tracing.tracer import Untraceable, recorder_of
 from loopwright.errors import DiagramError, suggest
-from loopwright.solvers.tracing.capture import capture, disagreement
-from loopwright.solvers.tracing.graph import Floats, Graph, Trace
-from loopwright.solvers.tracing.linking import CallFailed, PythonCallee, native_function
-from loopwright.solvers.tracing.primitives import inline
-from loopwright.solvers.tracing.rebinding import rebound
-from loopwright.solvers.tracing.tracer import Untraceable, recorder_of
 
 
 def _model(value: Any) -> Any:
@@ -90,7 +90,7 @@ class TraceFunction:
 
     def jacobian(self, wanted: Sequence[int]) -> Callable[..., Any]:
         """The function of the same arguments that gives d(result)/d(the flat arguments[wanted]) as a matrix."""
-        from loopwright.solvers.tracing.derivatives import jacobian
+        from loopwright.compiler.tracing.derivatives import jacobian
 
         matrix = jacobian(self.trace, wanted)
         entries = TraceFunction(matrix.trace)
@@ -99,7 +99,7 @@ class TraceFunction:
     @functools.cached_property
     def casadi(self) -> Any:
         """As a CasADi function of the flat arguments. Raises `Untraceable` if Python code is involved."""
-        from loopwright.solvers.tracing.derivatives import to_casadi
+        from loopwright.compiler.tracing.derivatives import to_casadi
 
         return to_casadi(self.trace)
 

@@ -18,8 +18,8 @@ from loopwright.blocks.parameters import Count, Numbers, SampleTime, Vector
 from loopwright.blocks.usercode import Role, UserCode, UserFunction, user_function
 from loopwright.blocks.usercode.text import primed_names
 from loopwright.blocks.values import vector
+from loopwright.compiler.tracing.tracer import Untraceable
 from loopwright.errors import count, suggest
-from loopwright.solvers.tracing.tracer import Untraceable
 
 METHODS = ("output", "derivative", "update", "crossings", "event")
 MOST_ATTEMPTS = 20

@@ -15,7 +15,7 @@ from loopwright.blocks.contract import Alert, Ports, Signal, State
 from loopwright.blocks.parameters import Table, Vector
 from loopwright.blocks.routing import numbered
 from loopwright.blocks.staircase import edge_crossings, edges_passed
-from loopwright.solvers.tracing.primitives import lookup, search
+from loopwright.compiler.tracing.primitives import lookup, search
 
 
 class Tabulated(Block):

@@ -12,8 +12,8 @@ from pydantic import Field
 from loopwright.blocks.contract import Setup, Signal, State, Timing
 from loopwright.blocks.parameters import Vector
 from loopwright.blocks.sources import Source
+from loopwright.compiler.tracing.primitives import uniform
 from loopwright.errors import DiagramError
-from loopwright.solvers.tracing.primitives import uniform
 
 Seed = Annotated[int, Field(ge=0)]
 

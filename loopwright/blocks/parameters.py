@@ -6,9 +6,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationError, WithJsonSchema
-
-from loopwright.errors import suggest
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
 
 _SHAPES = ("a number", "a number or a list of numbers", "a number, a list of numbers or a list of equal rows")
 
@@ -85,22 +83,3 @@ def _sample_time(value: Any) -> Any:
 
 
 SampleTime = Annotated[float | Literal["inherit"] | None, BeforeValidator(_sample_time)]
-
-
-def explain(error: ValidationError, names: list[str], positional: list[str]) -> list[str]:
-    """Pydantic's findings in plain words, one for each parameter at fault."""
-    faults: dict[str, str] = {}
-    for finding in error.errors():
-        place = finding["loc"][0] if finding["loc"] else ""
-        name = positional[place] if isinstance(place, int) and place < len(positional) else str(place)
-        message = finding["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if finding["type"] in ("unexpected_keyword_argument", "extra_forbidden") and len(finding["loc"]) == 1:
-            fault = f"there is no parameter {name!r}. {suggest(name, names)}"
-        elif finding["type"] == "unexpected_positional_argument":
-            fault = f"too many positional arguments; they are ({', '.join(positional)})"
-        elif finding["type"] == "missing" and len(finding["loc"]) == 1:
-            fault = f"{name} is required"
-        else:
-            fault = f"{name} {message}" if message.startswith("must") else f"{name}: {message}"
-        faults.setdefault(name, fault.removeprefix(": ").strip())
-    return list(faults.values())

@@ -8,7 +8,8 @@ import re
 import sys
 from typing import Any, NamedTuple
 
-from loopwright.blocks.block import Block, Declared
+from loopwright.blocks.block import Block
+from loopwright.declared import Declared
 
 # The title for each module or subpackage of `loopwright.blocks`, in the order of the reference page.
 FAMILIES = {
@@ -27,9 +28,8 @@ FAMILIES = {
     "discrete": "Discrete",
     "linear": "Linear systems",
     "linear.pid": "PID control",
-    "predictive": "Model predictive control",
-    "nonlinear_mpc": "Model predictive control",
-    "newton_control": "Newton-type control",
+    "mpc": "Model predictive control",
+    "mpc.newton": "Newton-type control",
     "estimation": "Estimation",
     "functions": "Your own code",
     "subsystems": "Subsystems",
@@ -74,8 +74,8 @@ def families() -> dict[str, list[type[Block]]]:
     grouped: dict[str, list[type[Block]]] = {title: [] for title in FAMILIES.values()}
     for kind in catalogue().values():
         module = kind.__module__.removeprefix("loopwright.blocks.")
-        top = module.partition(".")[0]
-        title = FAMILIES.get(module) or FAMILIES.get(top) or top.replace("_", " ").capitalize()
+        top, *inner = module.split(".")
+        title = FAMILIES.get(".".join([top, *inner[:1]])) or FAMILIES.get(top) or top.replace("_", " ").capitalize()
         grouped.setdefault(title, []).append(kind)
     return {title: kinds for title, kinds in grouped.items() if kinds}
 

@@ -10,7 +10,7 @@ import numpy as np
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Ports, Signal, State, Timing
 from loopwright.blocks.parameters import Array, Values, Vector
-from loopwright.solvers.tracing.primitives import lookup, search
+from loopwright.compiler.tracing.primitives import lookup, search
 
 # More than the rounding error of a time, and less than what the scheduler tells apart.
 ROUNDING = 1e-14

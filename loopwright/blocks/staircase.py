@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from loopwright.blocks.contract import Signal
-from loopwright.solvers.tracing.primitives import lookup, search
+from loopwright.compiler.tracing.primitives import lookup, search
 
 # Added to a distance so that a crossing is never zero: the edge itself belongs to one side.
 NEVER_ZERO = 1e-300

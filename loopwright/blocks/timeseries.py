@@ -13,9 +13,9 @@ import numpy as np
 from loopwright.blocks.contract import Port, Ports, Signal, State, Timing
 from loopwright.blocks.parameters import Numbers, Vector
 from loopwright.blocks.sources import Source
+from loopwright.compiler.tracing.graph import Floats
+from loopwright.compiler.tracing.primitives import lookup, search
 from loopwright.errors import count
-from loopwright.solvers.tracing.graph import Floats
-from loopwright.solvers.tracing.primitives import lookup, search
 
 
 class TimeSeries(Source):
@@ -60,7 +60,7 @@ class TimeSeries(Source):
         options: the block's other parameters; and, for what the file does not make clear, any of time, columns,
             missing, time_unit, time_format, decimal, delimiter and encoding.
         """
-        from loopwright.blocks.data.series import DataFile
+        from loopwright.data.series import DataFile
 
         own = {name: options.pop(name) for name in cls.__dataclass_fields__ if name in options}  # type: ignore[attr-defined]
         return cls(**DataFile(os.fspath(file), **options).read() | own)

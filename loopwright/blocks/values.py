@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compiler.tracing.tracer import Tracer, plain
 from loopwright.errors import count
-from loopwright.solvers.tracing.tracer import Tracer, plain
 
 
 class Misfit(Exception):

@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.blocks.contract import Periodic, Setup, Signal, State, Timing
 from loopwright.blocks.parameters import Array, NonNegative, Positive, Vector
 from loopwright.blocks.sources import Source, check_profile, nudged, row
-from loopwright.solvers.tracing.primitives import lookup, search
+from loopwright.compiler.tracing.primitives import lookup, search
 
 STEPS_PER_CYCLE = 20
 

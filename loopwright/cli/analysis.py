@@ -12,12 +12,12 @@ import typer
 from loopwright.blocks.parameters import to_json
 from loopwright.cli import options
 from loopwright.cli.console import say, say_table
+from loopwright.compiler.expressions.evaluation import evaluate
 from loopwright.diagrams.diagram import Diagram
-from loopwright.diagrams.files.syntax import Sections, layout
 from loopwright.diagrams.operating_point import OperatingPoint
-from loopwright.diagrams.writing import replacing
 from loopwright.errors import count
-from loopwright.solvers.expressions.evaluation import evaluate
+from loopwright.formats.json.syntax import Sections, layout
+from loopwright.formats.writing import replacing
 
 LARGEST_SHOWN = 12  # rows or columns of a matrix
 
@@ -46,7 +46,7 @@ def _write_json(document: Mapping[str, Any], path: Path) -> None:
 
 
 def _groups(point: OperatingPoint) -> dict[str, Mapping[str, Any]]:
-    signals = {name: values for name, values in point._signals.items() if "/" not in name}
+    signals = {name: np.atleast_1d(point[name]) for name in point.signals if "/" not in name}
     return {"inputs": point.inputs, "states": point.states, "signals": signals}
 
 

@@ -10,11 +10,11 @@ import typer
 
 from loopwright.cli import options
 from loopwright.cli.console import ExitCode, say, say_error
+from loopwright.compiler.expressions.allowance import allowance
 from loopwright.diagrams.assembly.equations import assemble
 from loopwright.diagrams.diagram import Diagram
-from loopwright.diagrams.files.reading import MAX_OPERATIONS
 from loopwright.errors import DiagramError, LoopwrightError, count
-from loopwright.solvers.expressions.allowance import allowance
+from loopwright.formats.json.reading import MAX_OPERATIONS
 from loopwright.solvers.scheduler.state import COINCIDENT
 
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from loopwright.diagrams.diagram import Diagram
-from loopwright.diagrams.files import SIMULINK_SUFFIXES, load
-from loopwright.errors import DiagramError
+from loopwright.diagrams.outline import Outline
+from loopwright.errors import DiagramError, suggest, warn
+from loopwright.formats import SIMULINK_SUFFIXES
+from loopwright.formats.loading import load
 
 STANDARD_OUTPUT = Path("-")
 
@@ -58,9 +61,26 @@ def open_diagram(
             raise DiagramError("--variables is for Simulink models. For a JSON diagram, use --set NAME=VALUE.")
         return load(file, trusted=trusted, variables=values)
 
-    from loopwright.cli.simulink import open_model
+    return _open_model(file, values, variables)
 
-    return open_model(file, values, variables)
+
+def _open_model(file: Path, changes: Mapping[str, str], variables: Path | None) -> Diagram:
+    """A change is to a variable (K, p.mass), unless it begins with the name of a block (gain.k, plant/K)."""
+    from loopwright.formats.simulink.importing import block_names, load_model
+
+    blocks = block_names(file) if any("." in name for name in changes) else set()
+    workspace = {
+        name: text
+        for name, text in changes.items()
+        if re.fullmatch(r"\w+(\.\w+)*", name) and ("." not in name or name.partition(".")[0] not in blocks)
+    }
+    diagram = load_model(file, [variables, workspace] if variables else workspace)
+    for name in workspace:
+        if not any(name.replace(".", "_") in scope.parameters for scope in Outline(diagram).nested()):
+            advice = suggest(name, diagram.parameters)
+            warn(f"--set {name}: the diagram has no named parameter {name!r}, so the model may not use it. {advice}")
+    diagram.override({name: text for name, text in changes.items() if name not in workspace})
+    return diagram
 
 
 def check_output(path: Path | None, option: str, *suffixes: str) -> None:

@@ -13,9 +13,9 @@ from loopwright.blocks import reference
 from loopwright.blocks.block import Block, as_ports
 from loopwright.cli import options
 from loopwright.cli.console import say, say_table
-from loopwright.diagrams.files import registry
-from loopwright.diagrams.writing import replacing
 from loopwright.errors import DiagramError
+from loopwright.formats.json import registry
+from loopwright.formats.writing import replacing
 
 WIDTH = 100
 
@@ -70,7 +70,7 @@ def schema(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .json file; by default standard output.")] = None,
 ) -> None:
     """Write the JSON Schema of diagram files, for editors."""
-    from loopwright.diagrams.files import schema as generator
+    from loopwright.formats.json import schema as generator
 
     options.check_output(out, "--out", "-", ".json")
     text = json.dumps(generator.schema(), indent=1)

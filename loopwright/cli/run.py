@@ -14,9 +14,10 @@ from typer.core import TyperCommand
 from loopwright.cli import options
 from loopwright.cli.console import say, say_table
 from loopwright.diagrams.diagram import Diagram
-from loopwright.diagrams.files import SIMULINK_SUFFIXES
 from loopwright.diagrams.result import Result
+from loopwright.diagrams.table import Table
 from loopwright.errors import DiagramError, Interrupted, SimulationError, count
+from loopwright.formats import SIMULINK_SUFFIXES
 
 WINDOW = Path("(window)")  # what --plot is given when no file follows it
 MOST_SHOWN = 20
@@ -95,9 +96,7 @@ def run(
         raise
     written = _write(result, outputs, plot)
     if report:
-        from loopwright.diagrams.report import write_report
-
-        write_report(diagram, result, report)
+        diagram.report(result, report)
     if options.STANDARD_OUTPUT not in outputs:
         _summarize(result, signal or [])
         for path in [*written, *filter(None, [report])]:
@@ -157,9 +156,7 @@ def _rescue(
     has_rows = len(error.result.t) > 0
     written = _write(error.result, files, partial(plot) if plot and plot != WINDOW else None) if has_rows else []
     if report and isinstance(error, SimulationError):
-        from loopwright.diagrams.report import write_report
-
-        write_report(diagram, error.result, report, error=error)  # the page opens with the failure
+        diagram.report(error.result, report, error=error)  # the page opens with the failure
         written.append(report)
     for path in written:
         say(f"What was recorded is in {path}", err=True)
@@ -171,8 +168,9 @@ def _summarize(result: Result, chosen: list[str]) -> None:
     stopped = f", stopped by {result.stopped_by}" if result.stopped_by else ""
     work = f"{count(stats.steps, 'step')} of {stats.solver}, {count(len(result.events), 'event')}"
     say(f"{result.name}: {span}{stopped}; {work}")
-    featured = [info.name for info in result._catalogue.signals if info.featured]
-    columns = result._columns(chosen or featured or [name for name in result if "/" not in name] or None)
+    table = Table.of(result)
+    featured = [info.name for info in table.catalogue.signals if info.featured]
+    columns = table.columns(chosen or featured or [name for name in result if "/" not in name] or None)
     if columns and len(result.t):
         shown = list(columns.items())[:MOST_SHOWN]
         rows = [[name, *(f"{value:.6g}" for value in (y[-1], y.min(), y.max()))] for name, y in shown]

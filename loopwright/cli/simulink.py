@@ -1,9 +1,7 @@
-"""`loopwright import`, and opening a Simulink model for the other commands."""
+"""`loopwright import`: turn a Simulink model into a JSON diagram."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -11,28 +9,8 @@ import typer
 
 from loopwright.cli import options
 from loopwright.cli.console import say
-from loopwright.diagrams.diagram import Diagram
-from loopwright.diagrams.files import SIMULINK_SUFFIXES
-from loopwright.errors import DiagramError, suggest, warn
-
-
-def open_model(file: Path, changes: Mapping[str, str], variables: Path | None) -> Diagram:
-    """A change is to a variable (K, p.mass), unless it begins with the name of a block (gain.k, plant/K)."""
-    from loopwright.diagrams.simulink.importing import block_names, load_model
-
-    blocks = block_names(file) if any("." in name for name in changes) else set()
-    workspace = {
-        name: text
-        for name, text in changes.items()
-        if re.fullmatch(r"\w+(\.\w+)*", name) and ("." not in name or name.partition(".")[0] not in blocks)
-    }
-    diagram = load_model(file, [variables, workspace] if variables else workspace)
-    for name in workspace:
-        if not any(name.replace(".", "_") in scope.parameters for scope in diagram._nested()):
-            advice = suggest(name, diagram.parameters)
-            warn(f"--set {name}: the diagram has no named parameter {name!r}, so the model may not use it. {advice}")
-    diagram.override({name: text for name, text in changes.items() if name not in workspace})
-    return diagram
+from loopwright.errors import DiagramError
+from loopwright.formats import SIMULINK_SUFFIXES
 
 
 def import_model(
@@ -50,5 +28,5 @@ def import_model(
     if out is None and target.exists():
         raise DiagramError(f"{target} exists already. To replace it, give --out {target}.")
     options.check_output(target, "--out", ".json")
-    open_model(file, options.assignments(changes), variables).save(target)
+    options.open_diagram(file, changes, variables).save(target)
     say(f"Wrote {target}")

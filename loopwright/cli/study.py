@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from loopwright.cli.console import say, say_table
-from loopwright.diagrams.progress import Bar
+from loopwright.diagrams.running.progress import Bar
 
 
 def study(

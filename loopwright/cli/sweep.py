@@ -12,6 +12,7 @@ import typer
 
 from loopwright.cli import options
 from loopwright.cli.console import ExitCode, say, say_table
+from loopwright.design.sweeps.sweep import columns_of
 from loopwright.errors import DiagramError
 
 MOST_SHOWN = 20
@@ -72,14 +73,14 @@ def sweep(
         raise DiagramError("Give either --vary NAME=VALUES or --cases FILE.")
     given = _table(cases) if cases else {n: _values(n, v) for n, v in options.assignments(vary, "--vary").items()}
     diagram = options.open_diagram(file, changes, variables, trusted)
-    settings = {name: v for name, v in (("stop", stop), ("solver", solver), ("signals", signal)) if v is not None}
+    settings: Any = {name: v for name, v in (("stop", stop), ("solver", solver), ("signals", signal)) if v is not None}
     diagram.configure(**settings)
     keeps = plot is not None or any(path.suffix.lower() == ".npz" for path in out or ())
     result = diagram.sweep(
         given, metric or _finals(diagram), samples=samples, seed=seed, trajectories=keeps, workers=workers
     )
 
-    columns = result._columns()
+    columns = columns_of(result)
     del columns["failure"]
     rows = zip(*(column[:MOST_SHOWN].tolist() for column in columns.values()))
     say_table([list(columns), *([f"{v:.6g}" if isinstance(v, float) else str(v) for v in row] for row in rows)])
@@ -97,16 +98,16 @@ def sweep(
 
 def _finals(diagram: Any) -> list[str]:
     from loopwright.diagrams.names import value_names
-    from loopwright.diagrams.viewing import featured
+    from loopwright.diagrams.table import Table, featured
 
-    catalogue = diagram.start()._recording.catalogue
+    catalogue = Table.of(diagram.start().result).catalogue
     found = [(name, catalogue.find(name)[0]) for group in featured(catalogue) for name in group]
     return [f"final({value})" for name, info in found for value in value_names(name, info.width, info.channels)]
 
 
 def _values(name: str, text: str) -> Any:
-    from loopwright.diagrams.sweeps.cases import is_distribution
-    from loopwright.solvers.expressions.evaluation import evaluate
+    from loopwright.compiler.expressions.evaluation import evaluate
+    from loopwright.design.sweeps.cases import is_distribution
 
     if is_distribution(text):
         return text
@@ -122,7 +123,7 @@ def _values(name: str, text: str) -> Any:
 
 
 def _table(path: Path) -> list[dict[str, Any]]:
-    from loopwright.blocks.data.decoding import decode, read_bytes
+    from loopwright.data.decoding import decode, read_bytes
 
     try:
         lines = [line for line in decode(read_bytes(path, MOST_BYTES)).text.split("\n") if line.strip(" ,;\t")]

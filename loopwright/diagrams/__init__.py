@@ -1,1 +1,1 @@
-"""Diagrams: wiring, assembly, runs and their results, trim, linearization, files and drawings."""
+"""The graph of blocks: its wiring and parameters, its assembly into equations, its runs and their results."""

@@ -3,47 +3,50 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from loopwright.blocks.dynamics import Dynamics
+from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.diagrams.assembly.equations import LOCK
-from loopwright.diagrams.handles import Handle
-from loopwright.diagrams.operating_point import OperatingPoint
-from loopwright.diagrams.parameters import Parametrized
+from loopwright.diagrams.handles import Handle, Name
+from loopwright.diagrams.operating_point import OperatingPoint, Values
 from loopwright.diagrams.result import Result
-from loopwright.diagrams.settings import Settings
-from loopwright.diagrams.simulation import Initial, Simulation, simulate
-from loopwright.diagrams.sweeps.sweep import Sweep, sweep
-from loopwright.errors import LoopwrightWarning, SimulationError
+from loopwright.diagrams.running.instant import Instant
+from loopwright.diagrams.running.simulation import Initial, Runnable, Simulation, first_instant, simulate
+from loopwright.diagrams.settings import AnySettings, Settings, SettingsBesidesStop
 
-Name = str | Handle
+if TYPE_CHECKING:
+    from loopwright.design.sweeps.cases import Cases
+    from loopwright.design.sweeps.measures import Metrics
+    from loopwright.design.sweeps.sweep import Sweep
+    from loopwright.diagrams.linearization import Linearization
+    from loopwright.views.drawing import Drawing
 
 
 def _listed(names: Name | Sequence[Name]) -> list[str]:
     return [str(names)] if isinstance(names, str | Handle) else [str(name) for name in names]
 
 
-class Diagram(Parametrized):
+class Diagram(Runnable):
     """Blocks joined by wires. A diagram with Inports and Outports can be a subsystem of another.
 
     name: its title in plots and messages.
     settings: how to run it; see `Settings`.
     """
 
-    def __init__(self, name: str = "diagram", **settings: Any) -> None:
+    def __init__(self, name: str = "diagram", **settings: Unpack[AnySettings]) -> None:
         super().__init__(name)
         self.settings = Settings()
         self.configure(**settings)
 
-    def configure(self, **settings: Any) -> None:
+    def configure(self, **settings: Unpack[AnySettings]) -> None:
         """Changes the settings that the diagram keeps."""
         self.settings = self._with(settings)
 
-    def _with(self, settings: dict[str, Any]) -> Settings:
+    def _with(self, settings: Mapping[str, Any]) -> Settings:
         if settings.get("signals") is not None:
-            settings["signals"] = _listed(settings["signals"])
+            settings = {**settings, "signals": _listed(settings["signals"])}
         return self.settings.replace(**settings) if settings else self.settings
 
     def simulate(
@@ -51,8 +54,8 @@ class Diagram(Parametrized):
         stop: float | None = None,
         *,
         initial: Initial = None,
-        inputs: Mapping[Any, Any] | None = None,
-        **settings: Any,
+        inputs: Values | None = None,
+        **settings: Unpack[SettingsBesidesStop],
     ) -> Result:
         """Runs the diagram, and returns what was recorded.
 
@@ -61,23 +64,23 @@ class Diagram(Parametrized):
         inputs: values for top-level Inports and Constants, for this run only.
         settings: any of `Settings`, for this run only, such as solver, rtol, atol, step, times, signals, backend.
         """
-        return simulate(self, self._with(settings if stop is None else settings | {"stop": stop}), initial, inputs)
+        return simulate(self, self._with(settings if stop is None else {**settings, "stop": stop}), initial, inputs)
 
-    def start(self, *, initial: Initial = None, **settings: Any) -> Simulation:
+    def start(self, *, initial: Initial = None, **settings: Unpack[AnySettings]) -> Simulation:
         """Begins a run that you drive step by step. `initial` and `settings` are as in `simulate`."""
         return Simulation(self, self._with(settings), initial)
 
     def sweep(
         self,
-        cases: Any,
-        metrics: Any = None,
+        cases: Cases,
+        metrics: Metrics = None,
         *,
         samples: int | None = None,
         seed: int = 0,
         trajectories: bool | None = None,
         workers: int | None = None,
         initial: Initial = None,
-        **settings: Any,
+        **settings: Unpack[AnySettings],
     ) -> Sweep:
         """Runs the diagram for many values of its parameters, compiling it once. The diagram itself is not changed.
 
@@ -92,16 +95,18 @@ class Diagram(Parametrized):
         initial: an operating point, or states by block, that every case starts from.
         settings: any of `Settings`, such as stop, signals and record_step.
         """
+        from loopwright.design.sweeps.sweep import sweep
+
         return sweep(self, cases, metrics, samples, seed, trajectories, workers, initial, self._with(settings))
 
     def trim(
         self,
-        outputs: Mapping[Any, Any] | None = None,
+        outputs: Values | None = None,
         free: Name | Sequence[Name] = (),
         *,
-        inputs: Mapping[Any, Any] | None = None,
-        states: Mapping[Any, Any] | None = None,
-        guess: Mapping[Any, Any] | None = None,
+        inputs: Values | None = None,
+        states: Values | None = None,
+        guess: Values | None = None,
         time: float | None = None,
     ) -> OperatingPoint:
         """Finds an equilibrium, stable or not, near the initial states. Raises `DiagramError` if it finds none.
@@ -113,10 +118,10 @@ class Diagram(Parametrized):
         guess: where to start looking, for states and free inputs.
         time: when to read the sources, such as a Step; by default at the start.
         """
-        from loopwright.diagrams.analysis.trim import trim
+        from loopwright.design.trim import trim
 
         with LOCK:
-            here = self._at(None, time, lenient=True)
+            here = first_instant(self, None, time, lenient=True)
             return trim(here, outputs or {}, _listed(free), inputs or {}, states or {}, guess or {})
 
     def linearize(
@@ -127,7 +132,7 @@ class Diagram(Parametrized):
         at: Initial = None,
         open_loop: Name | Sequence[Name] = (),
         pade_order: int | None = None,
-    ) -> Any:
+    ) -> Linearization:
         """A linear model in deviations, as a python-control `StateSpace`; discrete if sampled blocks take part.
 
         The model also has `operating_point`; `x0`, `u0` and `y0`, its states, inputs and outputs there; and
@@ -139,11 +144,11 @@ class Diagram(Parametrized):
         open_loop: signals whose wires are cut, and stay at their values.
         pade_order: the order for every delay, instead of each block's own.
         """
-        from loopwright.diagrams.analysis.linearize import linearize
+        from loopwright.design.linearize import linearize
 
         ins, outs = (None if names is None else _listed(names) for names in (inputs, outputs))
         with LOCK:
-            here = self._at(at, at.time if isinstance(at, OperatingPoint) else None)
+            here = first_instant(self, at, at.time if isinstance(at, OperatingPoint) else None)
             return linearize(here, ins, outs, _listed(open_loop), pade_order)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -151,15 +156,25 @@ class Diagram(Parametrized):
 
         Python functions are saved as equations or, if they cannot be traced, as import paths.
         """
-        from loopwright.diagrams.files.saving import save
+        from loopwright.formats.json.saving import save
 
         save(self, path)
 
-    def draw(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def draw(self, path: str | os.PathLike[str] | None = None) -> Drawing:
         """Draws the diagram, and saves the drawing if given a path that ends in .svg or .png."""
-        from loopwright.diagrams.drawing import draw
+        from loopwright.views.drawing import draw
 
         return draw(self, path)
+
+    def report(self, result: Result, path: str | os.PathLike[str], *, error: BaseException | str | None = None) -> None:
+        """Writes one HTML page with the drawing, plots, step metrics, solver statistics, events and warnings.
+
+        result: of a run of this diagram; that of a `SimulationError` serves too.
+        error: what ended the run, if it failed. The page then opens with it.
+        """
+        from loopwright.views.report import write_report
+
+        write_report(self, result, path, error=error)
 
     def _repr_svg_(self) -> str:
         return self.draw()._repr_svg_()
@@ -168,24 +183,16 @@ class Diagram(Parametrized):
         return self.draw()._repr_html_()
 
     def _dynamics(self) -> Dynamics:
-        from loopwright.diagrams.analysis.as_model import dynamics
+        from loopwright.design.as_model import dynamics
 
         with LOCK:
             return dynamics(self)
 
-    def _at(self, initial: Initial, time: float | None, lenient: bool = False) -> Simulation:
-        """A run at its first instant. If `lenient`, that instant may be one at which the diagram fails."""
-        start = self.settings.start if time is None else time
-        here = Simulation(self, Settings(start=start, signals=(), allow_nan=True), initial)
-        here._snapshots.clear()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LoopwrightWarning)
-            try:
-                here.advance(here.t)
-            except SimulationError:
-                if not lenient:
-                    raise
-        return here
+    @staticmethod
+    def _snapshot(instant: Instant, block: TimeBasedLinearizer) -> tuple[Any, str | None]:
+        from loopwright.design.linearize import snapshot
+
+        return snapshot(instant, block)
 
     def __repr__(self) -> str:
         return f"<Diagram {self.name!r}: {len(self._parts)} blocks, {len(self._drivers)} wires>"

@@ -53,5 +53,8 @@ class Handle:
         return f"<{self._name} in {self._diagram.name!r}>"
 
 
+Name = str | Handle  # of a block, a port or a signal
+
+
 class _NoSuchPort(DiagramError, AttributeError):
     """Also an AttributeError, as `hasattr` expects."""

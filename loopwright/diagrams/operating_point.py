@@ -8,13 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.diagrams.assembly.layout import Layout
+from loopwright.diagrams.handles import Name
 from loopwright.diagrams.names import Names
 from loopwright.errors import DiagramError, count, suggest
 from loopwright.solvers.scheduler.state import STARTING
 from loopwright.solvers.scheduler.system import System
-from loopwright.solvers.tracing.graph import Floats
+
+# Values by `Name`. The keys of a mapping are invariant, so a dict of text alone would not fit that type.
+Values = Mapping[Any, ArrayLike]
 
 WITHOUT_START_METHODS = 2.0  # a value of the memory's `starting`
 
@@ -35,7 +40,13 @@ class OperatingPoint:
     _delayed: Mapping[str, Floats]
     _names: Names
 
-    def __getitem__(self, signal: Any) -> Any:
+    @property
+    def signals(self) -> list[str]:
+        """The names of the signals."""
+        return list(self._signals)
+
+    def __getitem__(self, signal: Name) -> Any:
+        """A float for a signal of one value, and else an array."""
         name, channel = self._names.resolve(signal)
         values = self._signals[name]
         return float(values[channel or 0]) if channel is not None or len(values) == 1 else values.copy()

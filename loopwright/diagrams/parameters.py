@@ -16,15 +16,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from loopwright.blocks.block import Block, Declared
+from loopwright.blocks.block import Block
+from loopwright.compiler.expressions.allowance import TooMuchWork
+from loopwright.compiler.expressions.evaluation import evaluate, parse
+from loopwright.compiler.expressions.parsing import is_name
+from loopwright.compiler.expressions.printing import number
+from loopwright.declared import Declared
 from loopwright.diagrams.handles import Handle
 from loopwright.diagrams.slots import NON_FINITE, Path, Slot, locate, put, slots, spelled
 from loopwright.diagrams.wiring import Wiring
 from loopwright.errors import DiagramError, suggest
-from loopwright.solvers.expressions.allowance import TooMuchWork
-from loopwright.solvers.expressions.evaluation import evaluate, parse
-from loopwright.solvers.expressions.parsing import is_name
-from loopwright.solvers.expressions.printing import number
 
 Scope = Mapping[str, Any]
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Literal, get_args
+from typing import Literal, TypedDict, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from loopwright.blocks.block import Declared
 from loopwright.blocks.parameters import Number, Positive, Vector
+from loopwright.declared import Declared
+from loopwright.diagrams.handles import Name
 
 Solver = Literal["auto", "euler", "heun", "rk3", "rk4", "rk5", "rk23", "rk45", "stiff", "lsoda", "radau", "bdf"]
 SOLVERS: tuple[str, ...] = get_args(Solver)
@@ -54,3 +57,24 @@ class Settings(Declared):
             raise ValueError("rtol must be at least 1e-14 and less than 1")
         if self.times is not None and np.any(np.diff(np.atleast_1d(self.times)) <= 0):
             raise ValueError("times must increase")
+
+
+class SettingsBesidesStop(TypedDict, total=False):
+    """`Settings` as keyword arguments, for type checkers and editors. `simulate` takes `stop` in its own place."""
+
+    start: float
+    solver: Solver
+    rtol: float
+    atol: float
+    step: float | None
+    max_step: float | None
+    times: ArrayLike | None
+    record_step: float | None
+    signals: Name | Sequence[Name] | None
+    backend: Literal["native", "python"]
+    locate_events: bool
+    allow_nan: bool
+
+
+class AnySettings(SettingsBesidesStop, total=False):
+    stop: float | None

@@ -14,10 +14,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import GetPydanticSchema, WithJsonSchema
 
-from loopwright.blocks.block import Declared
 from loopwright.blocks.dynamics import Model
 from loopwright.blocks.parameters import Count, Numbers
 from loopwright.blocks.usercode import UserCode
+from loopwright.declared import Declared
 from loopwright.diagrams.wiring import Wiring
 from loopwright.errors import DiagramError, count, suggest
 

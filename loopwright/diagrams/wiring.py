@@ -140,7 +140,7 @@ class Wiring:
         return vars(self) | {"_assembly": None}  # native code is neither copied nor pickled
 
     def __getitem__(self, path: str | Handle) -> Any:
-        """The block or subsystem at a path such as "plant/valve"."""
+        """The block or subsystem at a path such as "plant/valve". Its type is open, so its parameters can be read."""
         owner, name = self._owner(self._own_name(path))
         return owner._part(name)
 

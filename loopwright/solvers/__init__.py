@@ -1,1 +1,1 @@
-"""Numerics that know no block: tracing, compiling, the scheduler and optimization."""
+"""Numerics that know no block: the scheduler, equilibria and optimization."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopwright.solvers.tracing.graph import Floats
+from loopwright.compiler.tracing.graph import Floats
 
 Function = Callable[[Floats], Floats]
 TOLERANCE = 1e-10

@@ -14,12 +14,12 @@ from types import SimpleNamespace
 import llvmlite.binding as llvm
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Differentiable, Floats, Graph, Trace
+from loopwright.compiler.tracing.jit import Module, load_object, target_machine
+from loopwright.compiler.tracing.linking import Linker, Program, PythonCallee, address_of, native_function
 from loopwright.solvers.scheduler import kernel, state
 from loopwright.solvers.scheduler.scheduler import Scheduler, StiffParts
 from loopwright.solvers.scheduler.system import System
-from loopwright.solvers.tracing.graph import Differentiable, Floats, Graph, Trace
-from loopwright.solvers.tracing.jit import Module, load_object, target_machine
-from loopwright.solvers.tracing.linking import Linker, Program, PythonCallee, address_of, native_function
 
 RTOL, ATOL = 1e-9, 1e-11
 MOST_STEPS = 200_000
@@ -119,7 +119,7 @@ class _Flow(Differentiable):
         scheduler = Scheduler(system, self._programs, linker, memory, options, lambda same: (self._stiff_parts, same))
         scheduler.record(np.zeros(self.n), np.linspace(0, span, self.points + 1)[1:])
         run = scheduler.run
-        run.stop = run.horizon = run.stepper.max_step = span
+        run.stop = run.t_final = run.stepper.max_step = span
         run.budget = MOST_STEPS
         return scheduler
 

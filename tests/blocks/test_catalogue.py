@@ -13,7 +13,7 @@ from loopwright.blocks.reference import catalogue, describe
 
 EXAMPLES = runpy.run_path(str(Path(__file__).with_name("examples.py")))["EXAMPLES"]
 # These solve an optimization or factor a matrix at each tick. All other blocks must compile whole.
-MAY_RUN_IN_PYTHON = ("predictive", "nonlinear_mpc", "newton_control", "estimation")
+MAY_RUN_IN_PYTHON = ("mpc", "estimation")
 
 every_example = pytest.mark.parametrize(("block", "inputs"), EXAMPLES, ids=[type(e.block).__name__ for e in EXAMPLES])
 every_kind = pytest.mark.parametrize("kind", catalogue().values(), ids=catalogue())

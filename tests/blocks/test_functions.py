@@ -7,7 +7,7 @@ import pytest
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.solvers.tracing.tracer import Untraceable
+from loopwright.compiler.tracing.tracer import Untraceable
 from loopwright.testing import check, drive, evaluate
 
 

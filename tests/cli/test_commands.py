@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import loopwright as lw
 from loopwright.cli import app
-from loopwright.diagrams.files.registry import catalogue
+from loopwright.formats.json.registry import catalogue
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

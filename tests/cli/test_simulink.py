@@ -1,8 +1,8 @@
 import pytest
 from typer.testing import CliRunner
 
+from loopwright import load
 from loopwright.cli import app
-from loopwright.diagrams.files import load
 
 MODEL = """Model {
   System {

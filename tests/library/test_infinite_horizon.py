@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import loopwright as lw
 from loopwright import blocks as b
 from loopwright.blocks.linear.models import as_model
-from loopwright.blocks.predictive.modes import IncrementalModel
-from loopwright.blocks.predictive.plant import Plant, Roles
+from loopwright.blocks.mpc.linear.modes import IncrementalModel
+from loopwright.blocks.mpc.linear.plant import Plant, roles_of
 from loopwright.library import infinite_horizon as study
 from loopwright.library import studies
 
@@ -72,7 +72,7 @@ def test_model_a():
     jacobian = study.jacobian_model()
     assert_allclose(np.sort(jacobian.poles().real), [-1.32842, 0, 1.16142], atol=1e-5)
     linear = as_model(jacobian)
-    model = IncrementalModel.of(Plant.of(linear, Roles.of(linear), 0.1), 0.1)
+    model = IncrementalModel.of(Plant.of(linear, roles_of(linear), 0.1), 0.1)
     assert sum(model.sizes.values()) == 8
     close = functools.partial(assert_allclose, rtol=1e-4, atol=1e-5)
     close(model.D0, [[0, 0, 0], [0.85812, -0.33205, 0.00992], [-17.6255, -3.20452, -0.67853]])

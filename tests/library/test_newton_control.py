@@ -7,7 +7,7 @@ import pytest
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.blocks.newton_control.prediction import Prediction
+from loopwright.blocks.mpc.newton.prediction import Prediction
 from loopwright.library import newton_control as study
 from loopwright.library import studies
 from loopwright.library.newton_control import at_samples

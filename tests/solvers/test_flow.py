@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from loopwright.compiler.tracing.capture import capture
+from loopwright.compiler.tracing.derivatives import jacobian
+from loopwright.compiler.tracing.graph import Graph
+from loopwright.compiler.tracing.linking import CallFailed, PythonCallee, native_function
 from loopwright.solvers.flow import flow
-from loopwright.solvers.tracing.capture import capture
-from loopwright.solvers.tracing.derivatives import jacobian
-from loopwright.solvers.tracing.graph import Graph
-from loopwright.solvers.tracing.linking import CallFailed, PythonCallee, native_function
 
 
 def decay(span, points=1):

@@ -11,9 +11,9 @@ import numpy as np
 
 from loopwright.blocks.dynamics import TraceFunction
 from loopwright.blocks.values import vector
-from loopwright.solvers.tracing.capture import capture
-from loopwright.solvers.tracing.graph import Floats, Trace
-from loopwright.solvers.tracing.tracer import recorder_of, tracers
+from loopwright.compiler.tracing.capture import capture
+from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.tracer import recorder_of, tracers
 
 
 class Equations(TraceFunction):
@@ -49,7 +49,7 @@ class Equations(TraceFunction):
 
     def slopes(self, *arguments: int) -> Callable[..., Any]:
         """The function that gives the Jacobian by these arguments. An infinite slope, as of sqrt at 0, counts as 0."""
-        from loopwright.solvers.tracing.derivatives import jacobian
+        from loopwright.compiler.tracing.derivatives import jacobian
 
         matrix = jacobian(self.trace, [k for argument in arguments for k in self._positions(argument)])
         entries = Equations(matrix.trace, self.sizes)

@@ -14,9 +14,9 @@ from loopwright.blocks.block import Block
 from loopwright.blocks.contract import EMPTY, Alert, Port, Signal, State, Timing
 from loopwright.blocks.estimation.equations import joined
 from loopwright.blocks.estimation.process import Process, Roles, port
+from loopwright.blocks.mpc.tuning import Bounds, Names, PerSignal, per_signal
 from loopwright.blocks.parameters import SampleTime
-from loopwright.blocks.predictive.tuning import Bounds, Names, PerSignal, per_signal
-from loopwright.solvers.tracing.graph import Floats
+from loopwright.compiler.tracing.graph import Floats
 
 # Beyond this many states, compiling the matrix algebra takes longer than calling NumPy at every tick of a usual run.
 MOST_TRACED_STATES = 10

@@ -15,9 +15,9 @@ from loopwright.blocks.estimation.equations import joined, symmetric
 from loopwright.blocks.estimation.estimator import MOST_TRACED_STATES, Estimator, innovation, per_period
 from loopwright.blocks.estimation.process import LinearProcess, NonlinearProcess, Transition
 from loopwright.blocks.linear.models import LinearSystem
-from loopwright.blocks.predictive.tuning import Weight, root, weight_matrix
+from loopwright.blocks.mpc.tuning import Weight, root, weight_matrix
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError
-from loopwright.solvers.tracing.graph import Floats
 
 
 class Covariances(NamedTuple):

@@ -13,11 +13,11 @@ from pydantic import Field
 from loopwright.blocks.contract import EMPTY, Alert, Port, Setup, Signal, State
 from loopwright.blocks.estimation.equations import joined
 from loopwright.blocks.estimation.kalman import NonlinearFilter
+from loopwright.blocks.mpc.outcome import Status
+from loopwright.blocks.mpc.tuning import root
 from loopwright.blocks.parameters import Count
-from loopwright.blocks.predictive.outcome import Status
-from loopwright.blocks.predictive.tuning import root
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.qp import solve_qp
-from loopwright.solvers.tracing.graph import Floats
 
 TOLERANCE = 1e-5  # on the last change of the states, in standard deviations
 

@@ -15,8 +15,8 @@ from loopwright.blocks.estimation.equations import Equations, joined
 from loopwright.blocks.estimation.estimator import Estimator, innovation, per_period
 from loopwright.blocks.estimation.process import NonlinearProcess
 from loopwright.blocks.parameters import Array, Count, SampleTime
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import count
-from loopwright.solvers.tracing.graph import Floats
 
 MOST_OBSERVABILITY_STATES = 12
 

@@ -15,8 +15,8 @@ from loopwright.blocks.contract import Port, Signal
 from loopwright.blocks.dynamics import Variables, dynamics_of
 from loopwright.blocks.estimation.equations import Equations, joined, symmetric, triangle_places
 from loopwright.blocks.linear.models import LinearModel
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError, suggest
-from loopwright.solvers.tracing.graph import Floats
 
 # Beyond this many states, the n^2 equations of the sensitivities would take seconds to compile.
 MOST_INTEGRATED_STATES = 24

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import KW_ONLY
-from typing import Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, GetPydanticSchema
 
-from loopwright.blocks.block import Declared
 from loopwright.blocks.linear.realization import Realization, fitted, from_entries, from_polynomials, from_roots
 from loopwright.blocks.parameters import Matrix, SampleTime, Vector
+from loopwright.declared import Declared
 from loopwright.errors import DiagramError, count
+
+if TYPE_CHECKING:
+    import control
 
 Discretization = Literal["zoh", "foh", "tustin"]
 
@@ -175,7 +178,9 @@ def _chosen(labels: list[str], letter: str) -> tuple[str, ...]:
 LinearSystem = Annotated[Any, GetPydanticSchema(lambda _, handler: handler(LinearModel)), BeforeValidator(as_model)]
 
 
-def c2d(system: Any, sample_time: float, method: Discretization = "zoh", *, prewarp: float | None = None) -> Any:
+def c2d(
+    system: object, sample_time: float, method: Discretization = "zoh", *, prewarp: float | None = None
+) -> control.StateSpace | control.TransferFunction:
     """The discrete equivalent of a continuous system, as a python-control system.
 
     A python-control `TransferFunction` gives another; all else gives a `StateSpace`. Signal names and the

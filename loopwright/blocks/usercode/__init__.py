@@ -14,7 +14,7 @@ from pydantic import PlainValidator, WithJsonSchema
 from loopwright.blocks.usercode.interface import Role, UserFunction
 from loopwright.blocks.usercode.python import PythonFunction
 from loopwright.blocks.usercode.text import TextFunction
-from loopwright.solvers.expressions.evaluation import parse
+from loopwright.compiler.expressions.evaluation import parse
 
 __all__ = ["Role", "UserCode", "UserFunction", "user_function"]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from loopwright.blocks.contract import Port
-from loopwright.solvers.expressions.parsing import is_name
+from loopwright.compiler.expressions.parsing import is_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from loopwright.blocks.block import uses_argument
 from loopwright.blocks.contract import Port
 from loopwright.blocks.usercode.interface import Role
 from loopwright.blocks.usercode.transcription import transcribe
-from loopwright.solvers.tracing.rebinding import rebound
-from loopwright.solvers.tracing.tracer import Tracer, recorder_of
+from loopwright.compiler.tracing.rebinding import rebound
+from loopwright.compiler.tracing.tracer import Tracer, recorder_of
 
 MOST_ATTEMPTS = 63
 

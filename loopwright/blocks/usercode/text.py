@@ -10,10 +10,10 @@ import numpy as np
 from loopwright.blocks.contract import Port
 from loopwright.blocks.usercode.interface import Role
 from loopwright.blocks.values import Misfit
+from loopwright.compiler.expressions.evaluation import RESULT, Variables, parse
+from loopwright.compiler.expressions.parsing import PRIME
+from loopwright.compiler.expressions.vocabulary import CONSTANTS, concatenate
 from loopwright.errors import count, suggest
-from loopwright.solvers.expressions.evaluation import RESULT, Variables, parse
-from loopwright.solvers.expressions.parsing import PRIME
-from loopwright.solvers.expressions.vocabulary import CONSTANTS, concatenate
 
 
 class Unfit(Misfit, TypeError):

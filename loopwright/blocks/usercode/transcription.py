@@ -13,15 +13,15 @@ import numpy as np
 
 from loopwright.blocks.usercode.interface import Role
 from loopwright.blocks.values import per_port, vector
+from loopwright.compiler.expressions import printing
+from loopwright.compiler.expressions.evaluation import parse
+from loopwright.compiler.expressions.parsing import PRIME, is_name
+from loopwright.compiler.tracing.capture import capture, disagreement
+from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.tracer import Tracer, Untraceable
 from loopwright.errors import DiagramError
-from loopwright.solvers.expressions import printing
-from loopwright.solvers.expressions.evaluation import parse
-from loopwright.solvers.expressions.parsing import PRIME, is_name
-from loopwright.solvers.tracing.capture import capture, disagreement
-from loopwright.solvers.tracing.graph import Floats, Trace
-from loopwright.solvers.tracing.tracer import Tracer, Untraceable
 
-_NOT_THE_USERS = ("loopwright.solvers", "loopwright.blocks", "numpy")
+_NOT_THE_USERS = ("loopwright.compiler", "loopwright.blocks", "numpy")
 
 
 def transcribe(

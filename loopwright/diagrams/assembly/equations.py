@@ -15,6 +15,8 @@ from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Timing
 from loopwright.blocks.sinks import Scope
 from loopwright.blocks.subsystems import Outport, PassThrough
+from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.linking import Program
 from loopwright.diagrams.assembly.evaluation import Builder, Nodes, Pass
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.nodes import Line, Node
@@ -22,8 +24,6 @@ from loopwright.diagrams.assembly.rates import timing_of
 from loopwright.diagrams.names import Catalogue, SignalInfo
 from loopwright.diagrams.wiring import Wiring
 from loopwright.solvers.scheduler.scheduler import StiffParts
-from loopwright.solvers.tracing.graph import Floats, Trace
-from loopwright.solvers.tracing.linking import Program
 
 
 @dataclass(frozen=True, eq=False)

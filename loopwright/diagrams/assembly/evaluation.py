@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from loopwright.blocks.subsystems import Enable, Outport
+from loopwright.compiler.tracing.graph import Graph, Trace, prune
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.methods import SEES_OUTPUTS, Method
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop
 from loopwright.solvers.scheduler.callees import Recall, Root
 from loopwright.solvers.scheduler.state import BIAS, LAST_INSTANT, REFRESH, STARTING, TIME
-from loopwright.solvers.tracing.graph import Graph, Trace, prune
 
 Nodes = list[int]
 

@@ -12,6 +12,7 @@ from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Alert, Periodic, Timing
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.blocks.subsystems import Outport
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.diagrams.assembly import sizing
 from loopwright.diagrams.assembly.flatten import flatten, needs_of
 from loopwright.diagrams.assembly.methods import methods_of, share_traces
@@ -23,7 +24,6 @@ from loopwright.diagrams.wiring import Wiring
 from loopwright.errors import DiagramError
 from loopwright.solvers.scheduler import state
 from loopwright.solvers.scheduler.system import Clock, Delay, System, sections
-from loopwright.solvers.tracing.graph import Floats
 
 _DIRECTIONS = {"rising": 1.0, "falling": -1.0, "either": 0.0}
 _ALERTS = {"warning": state.WARN, "stop": state.STOP, "error": state.FAIL}

@@ -12,15 +12,15 @@ import numpy as np
 from loopwright.blocks.block import overrides
 from loopwright.blocks.contract import EMPTY, Periodic, State
 from loopwright.blocks.values import Misfit, per_port, vector
+from loopwright.compiler.tracing.capture import capture, disagreement
+from loopwright.compiler.tracing.effects import Surroundings, recording_surroundings
+from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.linking import Linker, PythonCallee
+from loopwright.compiler.tracing.rebinding import rebound
+from loopwright.compiler.tracing.switching import switching_times
+from loopwright.compiler.tracing.tracer import Untraceable
 from loopwright.diagrams.assembly.nodes import Node
 from loopwright.errors import DiagramError, count
-from loopwright.solvers.tracing.capture import capture, disagreement
-from loopwright.solvers.tracing.effects import Surroundings, recording_surroundings
-from loopwright.solvers.tracing.graph import Floats, Trace
-from loopwright.solvers.tracing.linking import Linker, PythonCallee
-from loopwright.solvers.tracing.rebinding import rebound
-from loopwright.solvers.tracing.switching import switching_times
-from loopwright.solvers.tracing.tracer import Untraceable
 
 _PLAIN = (np.ndarray, float, int, str, type(None))
 SEES_OUTPUTS = ("update", "alerts")

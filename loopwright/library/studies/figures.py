@@ -63,7 +63,7 @@ def _draw(axes: Any, panel: Panel, scenario: Scenario, result: Result, window: t
 
     def line(name: str, **style: Any) -> Any:
         signal = scenario.columns.get(name, name)
-        steps = "steps-post" if result._catalogue.find(signal)[0].discrete else "default"
+        steps = "steps-post" if result.is_discrete(signal) else "default"
         return axes.plot(result.t[shown], result[signal][shown], drawstyle=steps, **style)[0]
 
     key = {}

@@ -15,8 +15,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp.problem import Path, Solution
-from loopwright.solvers.tracing.graph import Floats
 
 STATUSES = {
     "Solve_Succeeded": "optimal",

@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba.core import event
 from numba.extending import get_cython_function_address, intrinsic
 
-from loopwright.solvers.tracing.linking import RETRY
+from loopwright.compiler.tracing.linking import RETRY
 
 DGESV = get_cython_function_address("scipy.linalg.cython_lapack", "dgesv")
 NEWTON_STEPS = 25

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp import kernel
 from loopwright.solvers.nlp.stages import Method, Stages
-from loopwright.solvers.tracing.graph import Floats
 
 DIFFERENCE = 1e-7  # the scaled step in differences of exact slopes
 JUMP = 0.01  # such a difference marks a kink if it is more than this share of the steepest slope

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp.problem import Path, Problem, Solution
 from loopwright.solvers.nlp.sqp import can_condense, real_time_iteration, solve_sqp
 from loopwright.solvers.nlp.stages import Method
-from loopwright.solvers.tracing.graph import Floats
 
 # From the cheapest to the most able. On a stiff model the explicit ones fail their check, at little cost.
 LADDER = (*(Method("rk4", n) for n in (1, 2, 4, 8)), *(Method("radau", n) for n in (1, 2, 4, 8, 16, 32)))

@@ -10,9 +10,9 @@ import dataclasses
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp.problem import Path, Solution
 from loopwright.solvers.nlp.subproblem import Quadratic, Step, best_step
-from loopwright.solvers.tracing.graph import Floats
 
 SUFFICIENT_DECREASE = 1e-4
 SHORTEST_STEP = 1e-7

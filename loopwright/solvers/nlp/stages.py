@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopwright.compiler.tracing.derivatives import jacobian
+from loopwright.compiler.tracing.graph import Floats, Graph, Trace
+from loopwright.compiler.tracing.linking import FATAL, Linker, Program, address_of
 from loopwright.solvers.nlp import kernel
-from loopwright.solvers.tracing.derivatives import jacobian
-from loopwright.solvers.tracing.graph import Floats, Graph, Trace
-from loopwright.solvers.tracing.linking import FATAL, Linker, Program, address_of
 
 _R = math.sqrt(6)
 _RADAU = [

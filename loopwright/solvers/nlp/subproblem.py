@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp.problem import Path
 from loopwright.solvers.qp.least_distance import LeastDistance
-from loopwright.solvers.tracing.graph import Floats
 
 FLATTEST = 1e-11  # the least curvature of a Gauss-Newton Hessian, as a share of the greatest
 FLATTEST_FULL = 1e-8  # the same for the full one, which is known to fewer digits

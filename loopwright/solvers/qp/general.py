@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError, count, suggest
 from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
-from loopwright.solvers.tracing.graph import Floats
 
 ACCURACY = 1e-9  # of the optimality conditions, relative to the size of their terms
 NO_BOUND = 1e20
@@ -45,14 +47,14 @@ class Problem(NamedTuple):
 
 
 def solve_qp(
-    H: Any,
-    f: Any,
-    A: Any = None,
-    b: Any = None,
-    Aeq: Any = None,
-    beq: Any = None,
-    lb: Any = None,
-    ub: Any = None,
+    H: ArrayLike | None,
+    f: ArrayLike | None,
+    A: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    Aeq: ArrayLike | None = None,
+    beq: ArrayLike | None = None,
+    lb: ArrayLike | Sequence[float | None] | None = None,
+    ub: ArrayLike | Sequence[float | None] | None = None,
     *,
     solver: QPSolver = "daqp",
 ) -> QPResult:

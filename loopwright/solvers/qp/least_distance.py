@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from loopwright.solvers.tracing.graph import Floats
+from loopwright.compiler.tracing.graph import Floats
 
 QPSolver = Literal["daqp", "quadprog"]
 # The status, the vector v, and for each row a multiplier: v + M' multipliers = 0.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
-from loopwright.solvers.tracing.graph import Floats
 
 TOLERANCE = 1e-10  # of a constraint, relative to its `size`
 

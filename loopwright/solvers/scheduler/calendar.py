@@ -10,62 +10,62 @@ from loopwright.solvers.scheduler.state import BIAS, COINCIDENT, LAST_INSTANT, T
 
 
 @native
-def reach(r: Run, t: float) -> float:
+def instant_end(run: Run, t: float) -> float:
     """The latest time that still counts as the instant t."""
-    return t + COINCIDENT * max(abs(t), abs(r.start))
+    return t + COINCIDENT * max(abs(t), abs(run.start))
 
 
 @native
-def _strike(c: Calendar, i: int) -> float:
-    return (c.count[i] * c.period[i] + c.offset[i]) / c.unit[i]
+def _next_tick(calendar: Calendar, i: int) -> float:
+    return (calendar.count[i] * calendar.period[i] + calendar.offset[i]) / calendar.unit[i]
 
 
 @native
-def plan(r: Run) -> None:
+def plan(run: Run) -> None:
     """Passes whatever was due by now, and finds the next time to land on."""
-    c, now = r.calendar, reach(r, r.t)
+    calendar, now = run.calendar, instant_end(run, run.t)
     tick, jump, grid = math.inf, math.inf, math.inf
-    for i in range(c.n_clocks + c.has_grid):
-        while _strike(c, i) <= now:
-            c.count[i] += 1.0
-        if i < c.n_sampling:
-            tick = min(tick, _strike(c, i))
-        elif i < c.n_clocks:
-            jump = min(jump, _strike(c, i))
+    for i in range(calendar.n_clocks + calendar.has_grid):
+        while _next_tick(calendar, i) <= now:
+            calendar.count[i] += 1.0
+        if i < calendar.n_sampling:
+            tick = min(tick, _next_tick(calendar, i))
+        elif i < calendar.n_clocks:
+            jump = min(jump, _next_tick(calendar, i))
         else:
-            grid = _strike(c, i)
-    while c.next_jump < c.n_jumps and c.jumps[c.next_jump] <= now:
-        c.next_jump += 1
-    if c.next_jump < c.n_jumps:
-        jump = min(jump, c.jumps[c.next_jump])
-    echo = next_break(r.history, now) if r.history.n_lines else math.inf
+            grid = _next_tick(calendar, i)
+    while calendar.next_jump < calendar.n_jumps and calendar.jumps[calendar.next_jump] <= now:
+        calendar.next_jump += 1
+    if calendar.next_jump < calendar.n_jumps:
+        jump = min(jump, calendar.jumps[calendar.next_jump])
+    delayed_jump = next_break(run.history, now) if run.history.n_lines else math.inf
 
     # Among times that coincide, the one that was given most exactly names the instant.
-    soonest = reach(r, min(r.stop, tick, jump, echo, grid))
-    for candidate in (echo, grid, jump, tick, r.stop):
+    soonest = instant_end(run, min(run.stop, tick, jump, delayed_jump, grid))
+    for candidate in (delayed_jump, grid, jump, tick, run.stop):
         if candidate <= soonest:
-            c.limit = candidate
-    c.limit_is_instant = min(r.stop, tick, jump, echo) <= soonest
-    c.limit_is_jump = min(jump, echo) <= soonest
-    edge = min(jump, c.limit)
-    c.latest = edge - EPS * abs(edge) - 1e-300 if jump <= soonest else math.inf
+            calendar.t_bound = candidate
+    calendar.bound_is_instant = min(run.stop, tick, jump, delayed_jump) <= soonest
+    calendar.bound_is_jump = min(jump, delayed_jump) <= soonest
+    edge = min(jump, calendar.t_bound)
+    calendar.latest = edge - EPS * abs(edge) - 1e-300 if jump <= soonest else math.inf
 
 
 @native
-def arrive(r: Run) -> None:
-    """Sets the memory for the instant at r.t: which clocks tick, and a time that no due jump lies after."""
-    c, now = r.calendar, reach(r, r.t)
-    t, jumped = r.t, False
-    for i in range(c.n_clocks):
-        due = _strike(c, i) <= now
-        if i < c.n_sampling:
-            r.ticks[i] = 1.0 if due else 0.0
+def arrive(run: Run) -> None:
+    """Sets the memory for the instant at run.t: which clocks tick, and a time that no due jump lies after."""
+    calendar, now = run.calendar, instant_end(run, run.t)
+    t, jumped = run.t, False
+    for i in range(calendar.n_clocks):
+        due = _next_tick(calendar, i) <= now
+        if i < calendar.n_sampling:
+            run.ticks[i] = 1.0 if due else 0.0
         elif due:
-            t, jumped = max(t, _strike(c, i)), True
-    j = c.next_jump
-    while j < c.n_jumps and c.jumps[j] <= now:
-        t, jumped = max(t, c.jumps[j]), True
+            t, jumped = max(t, _next_tick(calendar, i)), True
+    j = calendar.next_jump
+    while j < calendar.n_jumps and calendar.jumps[j] <= now:
+        t, jumped = max(t, calendar.jumps[j]), True
         j += 1
-    r.memory[TIME] = r.memory[LAST_INSTANT] = t
-    r.memory[BIAS] = 2 * COINCIDENT * max(abs(t), abs(r.start), r.history.longest)
-    c.earliest = t + EPS * abs(t) + 1e-300 if jumped else -math.inf
+    run.memory[TIME] = run.memory[LAST_INSTANT] = t
+    run.memory[BIAS] = 2 * COINCIDENT * max(abs(t), abs(run.start), run.history.longest)
+    calendar.earliest = t + EPS * abs(t) + 1e-300 if jumped else -math.inf

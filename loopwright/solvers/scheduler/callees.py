@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Differentiable, Floats, Graph, Trace
+from loopwright.compiler.tracing.linking import Linker, Program
 from loopwright.solvers.scheduler import kernel
 from loopwright.solvers.scheduler.newton import Loop
 from loopwright.solvers.scheduler.state import History
-from loopwright.solvers.tracing.graph import Differentiable, Floats, Graph, Trace
-from loopwright.solvers.tracing.linking import Linker, Program
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ class Root(Differentiable):
 
     @functools.cached_property
     def _programs(self) -> dict[str, Program]:
-        from loopwright.solvers.tracing.derivatives import jacobian
+        from loopwright.compiler.tracing.derivatives import jacobian
 
         n = len(self.residual.outputs)
         traces = {"by_unknowns": jacobian(self.residual, range(n)).dense_trace()}
@@ -42,14 +42,14 @@ class Root(Differentiable):
         return Program.compile(residual=self.residual, **traces)
 
     def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
-        n, m = len(self.residual.outputs), len(self.wanted)
-        loop = Loop(n=n, n_known=self.n_arguments - n, n_wanted=m)
-        loop.allocate(point=self.n_arguments, base=n, values=n, direction=n, matrix=n * n, slopes=n * m)
+        n, linear = len(self.residual.outputs), len(self.wanted)
+        loop = Loop(n=n, n_known=self.n_arguments - n, n_wanted=linear)
+        loop.allocate(point=self.n_arguments, base=n, values=n, correction=n, matrix=n * n, slopes=n * linear)
         loop.allocate(np.int64, pivots=n)
         for name, program in self._programs.items():
             getattr(loop, name).load(program, linker)
         linker.shared.setdefault(Root, []).append((self.owner, loop))
-        return kernel.address("root_slopes" if m else "find_root"), ctypes.addressof(loop)
+        return kernel.address("root_slopes" if linear else "find_root"), ctypes.addressof(loop)
 
     def partials(self, wanted: tuple[int, ...]) -> Root:
         return Root(self.residual, self.owner, wanted)

@@ -16,9 +16,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
+from loopwright.compiler.tracing.jit import target_machine
 from loopwright.solvers.scheduler import native
 from loopwright.solvers.scheduler.driver import ENTRY_POINTS
-from loopwright.solvers.tracing.jit import target_machine
 
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 DOUBLES = types.CPointer(types.float64)

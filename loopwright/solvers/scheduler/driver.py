@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from loopwright.solvers.scheduler.calendar import reach
+from loopwright.solvers.scheduler.calendar import instant_end
 from loopwright.solvers.scheduler.evaluation import slope_at
 from loopwright.solvers.scheduler.history import recall
 from loopwright.solvers.scheduler.instants import depart, settle
@@ -24,44 +24,44 @@ from loopwright.solvers.scheduler.stepping import step
 
 
 @native
-def advance(r: Run, arguments: Doubles, results: Doubles) -> int:
-    """Runs until r.stop, or until it needs Python. Where it pauses makes no difference to the numbers."""
-    book, w, past = r.record, r.watch, r.history
-    while r.budget > 0 and not r.interrupted:
-        r.budget -= 1
+def advance(run: Run, arguments: Doubles, results: Doubles) -> int:
+    """Runs until run.stop, or until it needs Python. Where it pauses makes no difference to the numbers."""
+    record, watch, history = run.record, run.watch, run.history
+    while run.budget > 0 and not run.interrupted:
+        run.budget -= 1
         if (
-            book.count + book.n_times - book.next_time >= book.capacity
-            or w.n_events + 2 * r.n_crossings > w.capacity
-            or past.count - past.first >= past.capacity
+            record.count + record.n_times - record.next_time >= record.capacity
+            or watch.n_events + 2 * run.n_crossings > watch.capacity
+            or history.count - history.first >= history.capacity
         ):
             return NEEDS_ROOM
-        if r.phase == ARRIVED:
-            status = settle(r)
-        elif r.phase == SETTLED and reach(r, r.t) >= r.stop:
+        if run.phase == ARRIVED:
+            status = settle(run)
+        elif run.phase == SETTLED and instant_end(run, run.t) >= run.stop:
             return DONE
-        elif r.stepper.method == ROSENBROCK and r.nx and not r.jacobian.address:
+        elif run.stepper.method == ROSENBROCK and run.nx and not run.jacobian.address:
             return NEEDS_JACOBIAN
         else:
-            if r.phase == SETTLED:
-                depart(r)
-            status = step(r)
+            if run.phase == SETTLED:
+                depart(run)
+            status = step(run)
         if status:
             return status
     return PAUSED
 
 
 @native
-def derivative(r: Run, arguments: Doubles, results: Doubles) -> int:
+def derivative(run: Run, arguments: Doubles, results: Doubles) -> int:
     """dx/dt at arguments = (t, x), within the present step."""
-    copy(shift(arguments, 1), shift(r.memory, STATES), r.nx)
-    return slope_at(r, arguments[0], results)
+    copy(shift(arguments, 1), shift(run.memory, STATES), run.nx)
+    return slope_at(run, arguments[0], results)
 
 
 @native
-def jacobian(r: Run, arguments: Doubles, results: Doubles) -> int:
-    """Fills r.linear.entries at arguments = (t, x)."""
-    copy(shift(arguments, 1), shift(r.memory, STATES), r.nx)
-    return take_jacobian(r, arguments[0])
+def jacobian(run: Run, arguments: Doubles, results: Doubles) -> int:
+    """Fills run.linear.entries at arguments = (t, x)."""
+    copy(shift(arguments, 1), shift(run.memory, STATES), run.nx)
+    return take_jacobian(run, arguments[0])
 
 
 # Each has the form of a callee: int f(struct *, double *arguments, double *results).

@@ -47,9 +47,9 @@ def solve_dense(a: Doubles, pivots: Longs, n: int, b: Doubles) -> None:
 
 
 @native
-def _factor_sparse(m: Linear, n: int) -> bool:
+def _factor_sparse(linear: Linear, n: int) -> bool:
     """Row by row, without pivoting. A poor pivot spoils the step, and a shorter one has a heavier diagonal."""
-    a, starts, indices, diagonal, work = m.factors, m.starts, m.indices, m.diagonal, m.work
+    a, starts, indices, diagonal, work = linear.factors, linear.starts, linear.indices, linear.diagonal, linear.work
     for i in range(n):
         for p in range(starts[i], starts[i + 1]):
             work[indices[p]] = a[p]
@@ -68,24 +68,31 @@ def _factor_sparse(m: Linear, n: int) -> bool:
 
 
 @native
-def factor(m: Linear, n: int, on_diagonal: float) -> bool:
+def factor(linear: Linear, n: int, on_diagonal: float) -> bool:
     """Factors on_diagonal * I - J."""
-    a = m.factors
-    for p in range(m.size):
+    a = linear.factors
+    for p in range(linear.size):
         a[p] = 0.0
-    for p in range(m.n_state_entries):
-        a[m.places[p]] = -m.entries[p]
+    for p in range(linear.n_state_entries):
+        a[linear.places[p]] = -linear.entries[p]
     for i in range(n):
-        a[m.diagonal[i]] += on_diagonal
-    return _factor_sparse(m, n) if m.sparse else factor_dense(a, m.order, n)
+        a[linear.diagonal[i]] += on_diagonal
+    return _factor_sparse(linear, n) if linear.sparse else factor_dense(a, linear.order, n)
 
 
 @native
-def solve(m: Linear, n: int, b: Doubles) -> None:
-    if not m.sparse:
-        solve_dense(m.factors, m.order, n, b)
+def solve(linear: Linear, n: int, b: Doubles) -> None:
+    if not linear.sparse:
+        solve_dense(linear.factors, linear.order, n, b)
         return
-    a, starts, indices, diagonal, work, order = m.factors, m.starts, m.indices, m.diagonal, m.work, m.order
+    a, starts, indices, diagonal, work, order = (
+        linear.factors,
+        linear.starts,
+        linear.indices,
+        linear.diagonal,
+        linear.work,
+        linear.order,
+    )
     for i in range(n):
         total = b[order[i]]
         for p in range(starts[i], diagonal[i]):

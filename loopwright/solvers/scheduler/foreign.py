@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
+from loopwright.compiler.tracing.linking import FATAL, Linker, address_of
 from loopwright.solvers.scheduler import kernel
 from loopwright.solvers.scheduler.state import Run
-from loopwright.solvers.tracing.graph import Floats
-from loopwright.solvers.tracing.linking import FATAL, Linker, address_of
 
 METHODS = {"lsoda": "LSODA", "radau": "Radau", "bdf": "BDF"}
 DEGREE = 7
@@ -55,18 +55,18 @@ class ScipyStepper:
             lambda t, x: self._evaluate("derivative", t, x),
             run.t,
             run.arrays["x"].copy(),
-            run.calendar.limit,
+            run.calendar.t_bound,
             jac=self._jacobian,
             rtol=max(stepper.rtol, 3e-14),
             atol=stepper.atol,
-            max_step=stepper.cap,
+            max_step=stepper.h_max,
         )
 
     def __call__(self) -> None:
         run, stepper = self._run, self._run.part("stepper")
-        goes_on = stepper.goes_on and abs(run.t - self._reached) <= 4 * np.spacing(abs(run.t))
-        goes_on = goes_on and np.array_equal(run.arrays["x"], self._end)
-        if not (goes_on and self._solver.t_bound == run.calendar.limit):
+        can_continue = stepper.can_continue and abs(run.t - self._reached) <= 4 * np.spacing(abs(run.t))
+        can_continue = can_continue and np.array_equal(run.arrays["x"], self._end)
+        if not (can_continue and self._solver.t_bound == run.calendar.t_bound):
             self._restart()
         while self._solver.t <= run.t + 4 * np.spacing(abs(run.t)) and self._solver.status == "running":
             with warnings.catch_warnings():

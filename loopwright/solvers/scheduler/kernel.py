@@ -16,7 +16,7 @@ from pathlib import Path
 
 import llvmlite
 
-from loopwright.solvers.tracing.jit import Module, host, load_object
+from loopwright.compiler.tracing.jit import Module, host, load_object
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _DIGEST_SIZE = 32

@@ -23,150 +23,152 @@ TO_PROBE = PROBE**_POWERS @ TO_MONOMIALS
 
 
 @native
-def _sample(r: Run, t: float, out: Doubles) -> int:
-    move_to(r, t)
-    status = call(r.watched, r.memory, out)
-    for i in range(r.n_crossings):
-        r.watch.height[i] = max(r.watch.height[i], out[i] * r.side[i])
+def _sample(run: Run, t: float, out: Doubles) -> int:
+    move_to(run, t)
+    status = call(run.watched, run.memory, out)
+    for i in range(run.n_crossings):
+        run.watch.height[i] = max(run.watch.height[i], out[i] * run.side[i])
     return status
 
 
 @native
-def _changed(w: Watch, values: Doubles, first: int, end: int) -> bool:
+def _changed(watch: Watch, values: Doubles, first: int, end: int) -> bool:
     for i in range(first, end):
-        distance = values[i] - w.base[i]
-        if abs(distance) > 0.0 if w.sense[i] == 0.0 else w.sense[i] * distance <= 0.0:
+        distance = values[i] - watch.base[i]
+        if abs(distance) > 0.0 if watch.sense[i] == 0.0 else watch.sense[i] * distance <= 0.0:
             return True
     return False
 
 
 @native
-def _arm(r: Run, values: Doubles) -> None:
+def _note_signs(run: Run, values: Doubles) -> None:
     """Notes on which side of which level each watched value starts."""
-    w = r.watch
-    for i in range(r.n_crossings + w.n_kinks + w.n_counters):
-        if i < r.n_crossings:
-            w.sense[i], w.base[i] = r.side[i], 0.0
-        elif i >= r.n_crossings + w.n_kinks:
-            w.sense[i], w.base[i] = 0.0, values[i]
-        elif w.corners and values[i] != 0.0:  # the margin lets a signal rest on a kink, rounding errors and all
-            w.sense[i], w.base[i] = sign(values[i]), -sign(values[i]) * r.stepper.atol
+    watch = run.watch
+    for i in range(run.n_crossings + watch.n_kinks + watch.n_counters):
+        if i < run.n_crossings:
+            watch.sense[i], watch.base[i] = run.side[i], 0.0
+        elif i >= run.n_crossings + watch.n_kinks:
+            watch.sense[i], watch.base[i] = 0.0, values[i]
+        elif watch.corners and values[i] != 0.0:  # the margin lets a signal rest on a kink, rounding errors and all
+            watch.sense[i], watch.base[i] = sign(values[i]), -sign(values[i]) * run.stepper.atol
         else:
-            w.sense[i], w.base[i] = 1.0, -math.inf
+            watch.sense[i], watch.base[i] = 1.0, -math.inf
 
 
 @native
-def _may_hide_zeros(w: Watch, n: int, stride: int) -> bool:
+def _may_hide_zeros(watch: Watch, n: int, stride: int) -> bool:
     """Whether a quartic through the samples may have two zeros, by Descartes' rule on its Bernstein form."""
     for i in range(n):
-        changes, last = 0, w.sense[i]
+        changes, last = 0, watch.sense[i]
         for j in range(SAMPLES):
             coefficient = 0.0
             for k in range(SAMPLES):
-                coefficient += TO_BERNSTEIN[j, k] * w.samples[k * stride + i]
-            if (coefficient - w.base[i]) * last < 0.0:
+                coefficient += TO_BERNSTEIN[j, k] * watch.samples[k * stride + i]
+            if (coefficient - watch.base[i]) * last < 0.0:
                 changes, last = changes + 1, -last
             elif last == 0.0 and j > 0:
-                changes, last = 1, sign(coefficient - w.base[i])
+                changes, last = 1, sign(coefficient - watch.base[i])
         if changes > 1:
             return True
     return False
 
 
 @native
-def _quartic(w: Watch, i: int, stride: int, theta: float, order: int) -> float:
+def _quartic(watch: Watch, i: int, stride: int, theta: float, order: int) -> float:
     """The rise of the quartic through the samples from 0 to theta (order 0), or its slope there (order 1)."""
     total = 0.0
     for j in range(SAMPLES - 1, 0, -1):
         coefficient = 0.0
         for k in range(1, SAMPLES):
-            coefficient += TO_MONOMIALS[j, k] * (w.samples[k * stride + i] - w.samples[i])
+            coefficient += TO_MONOMIALS[j, k] * (watch.samples[k * stride + i] - watch.samples[i])
         total = total * theta + (j * coefficient if order else coefficient)
     return total if order else total * theta
 
 
 @native
-def _is_aliased(r: Run, n: int, stride: int) -> bool:
+def _is_aliased(run: Run, n: int, stride: int) -> bool:
     """Whether a value at the probe is far from the quartic, so that it may swing unseen between the samples."""
-    w = r.watch
+    watch = run.watch
     for i in range(n):
-        size, miss = 0.0, w.samples[SAMPLES * stride + i]
+        size, miss = 0.0, watch.samples[SAMPLES * stride + i]
         for k in range(SAMPLES):
-            size = max(size, abs(w.samples[k * stride + i]))
-            miss -= TO_PROBE[k] * w.samples[k * stride + i]
-        if abs(miss) > 0.01 * size + r.stepper.atol:
+            size = max(size, abs(watch.samples[k * stride + i]))
+            miss -= TO_PROBE[k] * watch.samples[k * stride + i]
+        if abs(miss) > 0.01 * size + run.stepper.atol:
             return True
     return False
 
 
 @native
-def _first_turn(r: Run, first: int, stride: int) -> float:
+def _first_turn(run: Run, first: int, stride: int) -> float:
     """The fraction of the sampled window at which a value first has an extreme; 1 if none has."""
-    w, soonest = r.watch, 1.0
+    watch, soonest = run.watch, 1.0
     for i in range(first, stride):
         for part in range(8):
             low, high = part / 8, (part + 1) / 8
-            slope = _quartic(w, i, stride, low, 1)
-            if low < soonest and slope * _quartic(w, i, stride, high, 1) < 0.0:
+            slope = _quartic(watch, i, stride, low, 1)
+            if low < soonest and slope * _quartic(watch, i, stride, high, 1) < 0.0:
                 for _ in range(30):
                     middle = (low + high) / 2
-                    if slope * _quartic(w, i, stride, middle, 1) > 0.0:
+                    if slope * _quartic(watch, i, stride, middle, 1) > 0.0:
                         low = middle
                     else:
                         high = middle
-                if abs(_quartic(w, i, stride, high, 0)) > r.stepper.atol + 1e-12 * abs(w.samples[i]):
+                if abs(_quartic(watch, i, stride, high, 0)) > run.stepper.atol + 1e-12 * abs(watch.samples[i]):
                     soonest = min(soonest, high)
     return soonest
 
 
 @native
-def _recent_pace(r: Run) -> float:
+def _recent_pace(run: Run) -> float:
     """A window in which, going by their last cycles, the crossings cannot change side and come back."""
-    w, pace = r.watch, math.inf
-    for i in range(r.n_crossings):
-        pace = min(pace, max(0.7 * w.cycle[i], r.t - w.last[i]))
+    watch, pace = run.watch, math.inf
+    for i in range(run.n_crossings):
+        pace = min(pace, max(0.7 * watch.cycle[i], run.t - watch.last[i]))
     return pace
 
 
 @native
-def locate(r: Run, end: float) -> tuple[float, bool]:
+def locate(run: Run, end: float) -> tuple[float, bool]:
     """When the step that was to reach `end` must stop (NaN if a call failed), and whether that is an instant."""
-    w = r.watch
-    n = r.n_crossings + w.n_kinks + w.n_counters
-    stride = n + w.n_turns
-    resolution = EPS * max(abs(r.t), abs(end))
-    left, span = r.t, end - r.t
-    w.trusted *= 0.0 if r.stepper.restarting else 0.96
+    watch = run.watch
+    n = run.n_crossings + watch.n_kinks + watch.n_counters
+    stride = n + watch.n_turns
+    resolution = EPS * max(abs(run.t), abs(end))
+    left, span = run.t, end - run.t
+    watch.trusted *= 0.0 if run.stepper.restarting else 0.96
     for window in range(4 * MAX_WINDOWS):
         right = end if left + 1.01 * span >= end else left + span
         for k in range(SAMPLES):
             t = right if k == SAMPLES - 1 else left + k * (right - left) / (SAMPLES - 1)
-            if _sample(r, t, shift(w.samples, k * stride)):
+            if _sample(run, t, shift(watch.samples, k * stride)):
                 return math.nan, False
         if window == 0:
-            _arm(r, w.samples)
-            turn = _first_turn(r, n, stride) if w.corners else 1.0
+            _note_signs(run, watch.samples)
+            turn = _first_turn(run, n, stride) if watch.corners else 1.0
             if turn < 1.0 and left + turn * span > left + 16 * resolution:
                 end = left + turn * span
-            whole, span = span, min(span, max(_recent_pace(r), 16 * resolution))
+            whole, span = span, min(span, max(_recent_pace(run), 16 * resolution))
             if span < whole or end < right:
                 continue
         if window < MAX_WINDOWS and span > 16 * resolution:
-            is_too_wide = _may_hide_zeros(w, n - w.n_counters, stride)
-            if not is_too_wide and span > max(w.trusted, 1e-5 * (end - r.t)):  # no window is narrow enough for a jump
-                if _sample(r, left + PROBE * (right - left), shift(w.samples, SAMPLES * stride)):
+            is_too_wide = _may_hide_zeros(watch, n - watch.n_counters, stride)
+            if not is_too_wide and span > max(
+                watch.trusted, 1e-5 * (end - run.t)
+            ):  # no window is narrow enough for a jump
+                if _sample(run, left + PROBE * (right - left), shift(watch.samples, SAMPLES * stride)):
                     return math.nan, False
-                is_too_wide = _is_aliased(r, n - w.n_counters, stride)
-                w.trusted = 0.0 if is_too_wide else 1.5 * (right - left)
+                is_too_wide = _is_aliased(run, n - watch.n_counters, stride)
+                watch.trusted = 0.0 if is_too_wide else 1.5 * (right - left)
             if is_too_wide:
                 span /= 2
                 continue
         for k in range(1, SAMPLES):
-            if _changed(w, shift(w.samples, k * stride), 0, n):
+            if _changed(watch, shift(watch.samples, k * stride), 0, n):
                 low = left + (k - 1) * (right - left) / (SAMPLES - 1)
                 high = right if k == SAMPLES - 1 else left + k * (right - left) / (SAMPLES - 1)
-                w.trusted = 0.0
-                return _bisect(r, low, high, resolution)
+                watch.trusted = 0.0
+                return _bisect(run, low, high, resolution)
         if right >= end:
             break
         left, span = right, 2 * span
@@ -174,19 +176,19 @@ def locate(r: Run, end: float) -> tuple[float, bool]:
 
 
 @native
-def _bisect(r: Run, low: float, high: float, resolution: float) -> tuple[float, bool]:
-    w = r.watch
-    kinks_end = r.n_crossings + w.n_kinks
-    n = kinks_end + w.n_counters
+def _bisect(run: Run, low: float, high: float, resolution: float) -> tuple[float, bool]:
+    watch = run.watch
+    kinks_end = run.n_crossings + watch.n_kinks
+    n = kinks_end + watch.n_counters
     while high - low > resolution:
         middle = (low + high) / 2
-        if _sample(r, middle, w.samples):
+        if _sample(run, middle, watch.samples):
             return math.nan, False
-        if _changed(w, w.samples, 0, n):
+        if _changed(watch, watch.samples, 0, n):
             high = middle
         else:
             low = middle
-    high = max(high, r.t + resolution)
-    if _sample(r, high, w.samples):
+    high = max(high, run.t + resolution)
+    if _sample(run, high, watch.samples):
         return math.nan, False
-    return high, _changed(w, w.samples, 0, r.n_crossings) or _changed(w, w.samples, kinks_end, n)
+    return high, _changed(watch, watch.samples, 0, run.n_crossings) or _changed(watch, watch.samples, kinks_end, n)

@@ -13,7 +13,7 @@ from typing import Annotated, Any, TypeVar
 
 import numpy as np
 
-from loopwright.solvers.tracing.linking import Linker, Program, address_of
+from loopwright.compiler.tracing.linking import Linker, Program, address_of
 
 Doubles = Annotated[Any, "double *"]
 Longs = Annotated[Any, "int64 *"]

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
+from loopwright.compiler.tracing.linking import FATAL
 from loopwright.solvers.scheduler.evaluation import error_norm, move_to, set_time, slope_at
 from loopwright.solvers.scheduler.factoring import factor, solve
 from loopwright.solvers.scheduler.native import add_scaled, call, copy, native, shift
 from loopwright.solvers.scheduler.state import STATES, Run
-from loopwright.solvers.tracing.linking import FATAL
 
 
 def _square(*rows: list[float]) -> np.ndarray:
@@ -63,82 +63,82 @@ DENSE = np.array([A[-1] + np.eye(STAGES)[-1] + H[0], H[1] - H[0], H[2] - H[1], -
 
 
 @native
-def take_jacobian(r: Run, t: float) -> int:
+def take_jacobian(run: Run, t: float) -> int:
     """At the states that are in the memory."""
-    m = r.linear
-    set_time(r, t)
-    r.jacobians += 1
-    status = call(r.jacobian, r.memory, m.entries)
-    for p in range(m.n_entries):
-        if not abs(m.entries[p]) < math.inf:  # such as the slope of sqrt(h) in an empty tank
-            m.entries[p] = 0.0
-    for p in range(m.n_state_entries, m.n_entries):
-        m.by_time[m.rows[p]] = m.entries[p]
+    linear = run.linear
+    set_time(run, t)
+    run.jacobians += 1
+    status = call(run.jacobian, run.memory, linear.entries)
+    for p in range(linear.n_entries):
+        if not abs(linear.entries[p]) < math.inf:  # such as the slope of sqrt(h) in an empty tank
+            linear.entries[p] = 0.0
+    for p in range(linear.n_state_entries, linear.n_entries):
+        linear.by_time[linear.rows[p]] = linear.entries[p]
     return status
 
 
 @native
-def _fastest_rate(r: Run) -> float:
+def _fastest_rate(run: Run) -> float:
     """A bound on the size of the eigenvalues: the largest row sum of |J|."""
-    m, largest = r.linear, 0.0
-    for i in range(r.nx):
-        m.work[i] = 0.0
-    for p in range(m.n_state_entries):
-        m.work[m.rows[p]] += abs(m.entries[p])
-        largest = max(largest, m.work[m.rows[p]])
+    linear, largest = run.linear, 0.0
+    for i in range(run.nx):
+        linear.work[i] = 0.0
+    for p in range(linear.n_state_entries):
+        linear.work[linear.rows[p]] += abs(linear.entries[p])
+        largest = max(largest, linear.work[linear.rows[p]])
     return largest
 
 
 @native
-def rosenbrock_step(r: Run) -> float:
+def rosenbrock_step(run: Run) -> float:
     """Tries a step, with its dense output. Gives its error norm, or NaN after a fatal failure."""
-    s, m, n, h = r.stepper, r.linear, r.nx, r.stepper.h
-    point, stages = shift(r.memory, STATES), shift(s.stages, n)
-    if not s.has_jacobian:
-        copy(r.x, point, n)
-        if take_jacobian(r, r.t):
+    stepper, linear, n, h = run.stepper, run.linear, run.nx, run.stepper.h
+    point, stages = shift(run.memory, STATES), shift(stepper.stages, n)
+    if not stepper.has_jacobian:
+        copy(run.x, point, n)
+        if take_jacobian(run, run.t):
             return math.nan
-        s.has_jacobian = 1
-    if s.automatic:
-        s.stiffness = h * _fastest_rate(r)
-    if not factor(m, n, 1.0 / (GAMMA * h)):
+        stepper.has_jacobian = 1
+    if stepper.automatic:
+        stepper.stiffness = h * _fastest_rate(run)
+    if not factor(linear, n, 1.0 / (GAMMA * h)):
         return math.inf
     for k in range(STAGES):
         stage = shift(stages, k * n)
         if k == 0:
-            copy(s.slope, stage, n)
+            copy(stepper.slope, stage, n)
         else:
-            copy(r.x, point, n)
+            copy(run.x, point, n)
             for j in range(k):
                 add_scaled(point, A[k, j], shift(stages, j * n), n)
-            status = slope_at(r, r.t + NODES[k] * h, stage)
+            status = slope_at(run, run.t + NODES[k] * h, stage)
             if status:
                 return math.nan if status == FATAL else math.inf
-        add_scaled(stage, h * BY_TIME[k], m.by_time, n)
+        add_scaled(stage, h * BY_TIME[k], linear.by_time, n)
         for j in range(k):
             add_scaled(stage, C[k, j] / h, shift(stages, j * n), n)
-        solve(m, n, stage)
+        solve(linear, n, stage)
     last = shift(stages, (STAGES - 1) * n)
     for i in range(n):
-        s.x_new[i] = point[i] + last[i]
-    error = error_norm(r, last)
+        stepper.x_new[i] = point[i] + last[i]
+    error = error_norm(run, last)
     if error > 1.0:
         return error
     for k in range(DEGREE):
-        coefficients = shift(s.dense, k * n)
+        coefficients = shift(stepper.dense, k * n)
         for i in range(n):
             coefficients[i] = 0.0
         for j in range(STAGES):
             add_scaled(coefficients, DENSE[k, j], shift(stages, j * n), n)
-    s.has_dense = 1
+    stepper.has_dense = 1
 
     # A stiff state is exact at the ends of even a very long step, so the dense output needs a test of its own:
     # its defect at mid-step, turned into an error by the factors at hand.
-    move_to(r, r.t + h / 2)
-    status = slope_at(r, r.t + h / 2, s.error)
+    move_to(run, run.t + h / 2)
+    status = slope_at(run, run.t + h / 2, stepper.error)
     if status:
         return math.nan if status == FATAL else math.inf
     for k in range(DEGREE):
-        add_scaled(s.error, -(k + 1) * 0.5**k / h, shift(s.dense, k * n), n)
-    solve(m, n, s.error)
-    return max(error, error_norm(r, s.error))
+        add_scaled(stepper.error, -(k + 1) * 0.5**k / h, shift(stepper.dense, k * n), n)
+    solve(linear, n, stepper.error)
+    return max(error, error_norm(run, stepper.error))

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 
+from loopwright.compiler.tracing.linking import FATAL
 from loopwright.solvers.scheduler.evaluation import error_norm, slope_at
 from loopwright.solvers.scheduler.native import Doubles, add_scaled, all_finite, copy, native, shift
 from loopwright.solvers.scheduler.state import STATES, Run
 from loopwright.solvers.scheduler.tableaus import DENSE, ERRORS, NODES, ROW, WEIGHTS
-from loopwright.solvers.tracing.linking import FATAL
 
 
 @native
-def _combine(r: Run, row: int, count: int, keep: float, out: Doubles) -> None:
+def _combine(run: Run, row: int, count: int, keep: float, out: Doubles) -> None:
     """out = keep * x + h * (the first `count` stages, weighted by a row of the tableau)."""
-    s, n = r.stepper, r.nx
-    weights, stages, x, h = shift(s.tableau, row * ROW), s.stages, r.x, s.h
+    stepper, n = run.stepper, run.nx
+    weights, stages, x, h = shift(stepper.tableau, row * ROW), stepper.stages, run.x, stepper.h
     if n < 32:  # too short for vector loops to pay; two states at a time keep the processor busy
         for i in range(0, n, 2):
             other, one, two = min(i + 1, n - 1), 0.0, 0.0
@@ -49,34 +49,34 @@ def _combine(r: Run, row: int, count: int, keep: float, out: Doubles) -> None:
 
 
 @native
-def explicit_step(r: Run) -> float:
+def explicit_step(run: Run) -> float:
     """Tries a step, whose first stage is `slope`. Gives its error norm, or NaN after a fatal failure."""
-    s, n = r.stepper, r.nx
-    point, last = shift(r.memory, STATES), s.n_stages - 1
-    for k in range(1, s.n_stages):
-        if k == last and s.automatic:
-            copy(point, s.error, n)
-        _combine(r, k, k, 1.0, point)
-        status = slope_at(r, r.t + s.tableau[NODES * ROW + k] * s.h, shift(s.stages, k * n))
+    stepper, n = run.stepper, run.nx
+    point, last = shift(run.memory, STATES), stepper.n_stages - 1
+    for k in range(1, stepper.n_stages):
+        if k == last and stepper.automatic:
+            copy(point, stepper.error, n)
+        _combine(run, k, k, 1.0, point)
+        status = slope_at(run, run.t + stepper.tableau[NODES * ROW + k] * stepper.h, shift(stepper.stages, k * n))
         if status:
             return math.nan if status == FATAL else math.inf
-    if not s.adaptive:
-        _combine(r, WEIGHTS, s.n_stages, 1.0, s.x_new)
-        return 0.0 if all_finite(s.x_new, n) else math.inf
-    copy(point, s.x_new, n)
-    if s.automatic:
+    if not stepper.adaptive:
+        _combine(run, WEIGHTS, stepper.n_stages, 1.0, stepper.x_new)
+        return 0.0 if all_finite(stepper.x_new, n) else math.inf
+    copy(point, stepper.x_new, n)
+    if stepper.automatic:
         # The last two stages are at the same time, so their difference shows the fastest eigenvalue.
-        rise, run = 0.0, 0.0
+        slope_change, state_change = 0.0, 0.0
         for i in range(n):
-            rise += (s.stages[last * n + i] - s.stages[(last - 1) * n + i]) ** 2
-            run += (point[i] - s.error[i]) ** 2
-        s.stiffness = s.h * math.sqrt(rise / run) if run > 0.0 else 0.0
-    _combine(r, ERRORS, s.n_stages, 0.0, s.error)
-    return error_norm(r, s.error)
+            slope_change += (stepper.stages[last * n + i] - stepper.stages[(last - 1) * n + i]) ** 2
+            state_change += (point[i] - stepper.error[i]) ** 2
+        stepper.stiffness = stepper.h * math.sqrt(slope_change / state_change) if state_change > 0.0 else 0.0
+    _combine(run, ERRORS, stepper.n_stages, 0.0, stepper.error)
+    return error_norm(run, stepper.error)
 
 
 @native
-def explicit_dense(r: Run) -> None:
-    s = r.stepper
-    for k in range(s.degree):
-        _combine(r, DENSE + k, s.n_stages, 0.0, shift(s.dense, k * r.nx))
+def explicit_dense(run: Run) -> None:
+    stepper = run.stepper
+    for k in range(stepper.degree):
+        _combine(run, DENSE + k, stepper.n_stages, 0.0, shift(stepper.dense, k * run.nx))

@@ -17,13 +17,14 @@ from typing import Any
 import numpy as np
 
 from loopwright import limits
-from loopwright.solvers.scheduler import foreign, history, kernel, locating, rosenbrock, state
+from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.linking import Linker, Program
+from loopwright.solvers.scheduler import foreign, kernel, locating, rosenbrock, state
+from loopwright.solvers.scheduler.history import POINTS
 from loopwright.solvers.scheduler.native import Struct
 from loopwright.solvers.scheduler.sparsity import Plan, plan
 from loopwright.solvers.scheduler.system import Clock, System, common_divisor, rational
 from loopwright.solvers.scheduler.tableaus import TABLEAUS
-from loopwright.solvers.tracing.graph import Floats, Trace
-from loopwright.solvers.tracing.linking import Linker, Program
 
 SLICE = 0.05  # seconds between returns to Python
 FIRST_ROWS = 2**17  # values in the first buffer of rows
@@ -42,7 +43,7 @@ class StiffParts:
     @staticmethod
     def of(derivative: Trace) -> StiffParts:
         """From dx/dt as a function of the memory."""
-        from loopwright.solvers.tracing.derivatives import jacobian
+        from loopwright.compiler.tracing.derivatives import jacobian
 
         n = len(derivative.outputs)
         matrix = jacobian(derivative, [*range(state.STATES, state.STATES + n), state.TIME])
@@ -97,7 +98,7 @@ class Scheduler:
         stepper.rtol, stepper.atol = options.rtol, options.atol
         stepper.adaptive = not is_fixed_step(options.solver)
         stepper.automatic = options.solver == "auto" and n > 0
-        stepper.proposal = (options.step or 0.0) if stepper.adaptive else math.inf
+        stepper.h_next = (options.step or 0.0) if stepper.adaptive else math.inf
         stepper.n_stages, stepper.error_order, stepper.degree = len(tableau.b), tableau.order, len(tableau.dense)
         if options.solver == "stiff":
             stepper.method = state.ROSENBROCK
@@ -146,17 +147,17 @@ class Scheduler:
         watch.point(directions=system.directions, events=np.empty((watch.capacity, 3)))
 
     def _set_up_history(self) -> None:
-        past, delays = self.run.part("history"), self.system.delays
-        self.linker.shared[state.History] = past
+        history, delays = self.run.part("history"), self.system.delays
+        self.linker.shared[state.History] = history
         initial = np.concatenate([delay.initial for delay in delays])
         lines, width = len(delays), len(initial)
-        past.n_lines, past.width, past.capacity, past.stride = lines, width, 64, 2 + lines + width * history.POINTS
-        past.origin, past.longest = self.run.t, max(delay.time for delay in delays)
+        history.n_lines, history.width, history.capacity, history.stride = lines, width, 64, 2 + lines + width * POINTS
+        history.origin, history.longest = self.run.t, max(delay.time for delay in delays)
         unit = math.lcm(10**6, *(rational(delay.time).denominator for delay in delays))
-        past.unit = unit if unit < 2**53 else 1
-        past.allocate(samples=history.POINTS * (width + lines), peak=width, passed=lines)
-        past.point(
-            rows=np.zeros((past.capacity, past.stride)),
+        history.unit = unit if unit < 2**53 else 1
+        history.allocate(samples=POINTS * (width + lines), peak=width, passed=lines)
+        history.point(
+            rows=np.zeros((history.capacity, history.stride)),
             initial=initial,
             when_reset=np.concatenate([delay.when_reset for delay in delays]),
             reset_at=np.full(lines, -np.inf),
@@ -181,18 +182,18 @@ class Scheduler:
 
     def record(self, strict: Floats, times: Floats | None) -> None:
         """Says what to record: `strict` is as in `state.Record`, and `times` None stands for every step."""
-        book, width = self.run.part("record"), len(strict) - self.system.nz
-        book.width, book.on_request = width, times is not None
+        record, width = self.run.part("record"), len(strict) - self.system.nz
+        record.width, record.on_request = width, times is not None
         if times is None:
-            book.capacity = max(16, FIRST_ROWS // (width + 1))
+            record.capacity = max(16, FIRST_ROWS // (width + 1))
             system = self.system
             may_jump = len(system.jumps) or len(system.directions) or system.periodic_jumps or system.delays
-            book.edge_capacity = max(4, MOST_EDGES // (width + 1)) if system.flows and may_jump else 0
+            record.edge_capacity = max(4, MOST_EDGES // (width + 1)) if system.flows and may_jump else 0
         else:
-            book.n_times, book.capacity = len(times), len(times) + 2
-            book.point(times=times)
-        rows, edges = (np.empty((count, width + 1)) for count in (book.capacity, book.edge_capacity))
-        book.point(strict=strict, rows=rows, edges=edges)
+            record.n_times, record.capacity = len(times), len(times) + 2
+            record.point(times=times)
+        rows, edges = (np.empty((count, width + 1)) for count in (record.capacity, record.edge_capacity))
+        record.point(strict=strict, rows=rows, edges=edges)
 
     def take_over(self, other: Scheduler) -> None:
         """Goes on from where another run of a system of the same shape has stopped."""
@@ -201,36 +202,41 @@ class Scheduler:
         run.start = old.start
         run.arrays["x"][:] = old.arrays["x"]
         if run.stepper.adaptive and old.stepper.adaptive:
-            run.stepper.proposal = old.stepper.proposal
+            run.stepper.h_next = old.stepper.h_next
         self._set_up_calendar()
         if run.n_crossings:
             for name in _CROSSING_MEMORY:
                 run.part("watch").arrays[name][:] = old.part("watch").arrays[name]
         if self.system.delays:
-            past, older = run.part("history"), old.part("history")
-            past.first, past.count, past.capacity, past.origin = older.first, older.count, older.capacity, older.origin
-            past.point(**{name: older.arrays[name].copy() for name in ("rows", "initial", "peak", "reset_at")})
+            history, older = run.part("history"), old.part("history")
+            history.first, history.count, history.capacity, history.origin = (
+                older.first,
+                older.count,
+                older.capacity,
+                older.origin,
+            )
+            history.point(**{name: older.arrays[name].copy() for name in ("rows", "initial", "peak", "reset_at")})
 
     def remembers(self, duration: float) -> bool:
         """Whether the delay lines still hold their inputs of that long ago."""
-        past = self.run.part("history")
-        return not past.first or past.arrays["rows"][past.first % past.capacity, 0] <= self.run.t - duration
+        history = self.run.part("history")
+        return not history.first or history.arrays["rows"][history.first % history.capacity, 0] <= self.run.t - duration
 
     def reopen(self) -> None:
         """Has the present instant worked out again, because an input has changed."""
-        run, book = self.run, self.run.record
+        run, record = self.run, self.run.record
         if run.phase == state.SETTLED:
-            book.count -= book.wrote_instant
-            book.next_time -= min(book.wrote_instant, book.next_time)
+            record.count -= record.wrote_instant
+            record.next_time -= min(record.wrote_instant, record.next_time)
             run.phase = state.ARRIVED
-        run.stepper.goes_on = 0
+        run.stepper.can_continue = 0
         run.arrays["memory"][state.REFRESH] = 1.0
 
     def advance(self, until: float, report: Callable[[float], None] | None = None) -> int:
         """Runs to `until`, and gives the status that ended it. `report` is told the time now and then."""
         run, options = self.run, self.options
-        run.stop, run.horizon = until, max(until, until if options.stop is None else options.stop)
-        share = (run.horizon - self._since) / (100 if self.system.nx else 1000)
+        run.stop, run.t_final = until, max(until, until if options.stop is None else options.stop)
+        share = (run.t_final - self._since) / (100 if self.system.nx else 1000)
         longest = (options.max_step or (share if self.system.flows and share else math.inf), self.system.max_step)
         run.stepper.max_step = min(longest) if run.stepper.adaptive else math.inf
         advance, address = kernel.function("advance"), ctypes.addressof(run)
@@ -276,18 +282,22 @@ class Scheduler:
 
     def _make_room(self) -> bool:
         """False if a buffer has reached the limit."""
-        book, watch, past = (self.run.part(name) for name in ("record", "watch", "history"))
-        sizes = (book.count * (book.width + 1), 3 * watch.n_events, (past.count - past.first) * past.stride)
+        record, watch, history = (self.run.part(name) for name in ("record", "watch", "history"))
+        sizes = (
+            record.count * (record.width + 1),
+            3 * watch.n_events,
+            (history.count - history.first) * history.stride,
+        )
         if max(sizes) >= limits.RECORDED_VALUES:
             return False
-        if book.count + book.n_times - book.next_time >= book.capacity:
-            _double(book, "rows", book.count)
+        if record.count + record.n_times - record.next_time >= record.capacity:
+            _double(record, "rows", record.count)
         if watch.n_events + 2 * self.run.n_crossings > watch.capacity:
             _double(watch, "events", watch.n_events)
-        if past.count - past.first >= past.capacity:
+        if history.count - history.first >= history.capacity:
             # Piece k lies in row k modulo the capacity, which two copies of the ring still satisfy.
-            past.point(rows=np.tile(past.arrays["rows"], (2, 1)))
-            past.capacity *= 2
+            history.point(rows=np.tile(history.arrays["rows"], (2, 1)))
+            history.capacity *= 2
         return True
 
     def written(self, part: str, name: str, count: int) -> Floats:

@@ -11,31 +11,35 @@ PROBE = 1e-3
 
 
 @native
-def _is_flat(r: Run) -> bool:
+def _is_flat(run: Run) -> bool:
     """Whether the slope hardly changes at the start of the step, so that only a switch explains its shortness."""
-    s, point = r.stepper, shift(r.memory, STATES)
-    for i in range(r.nx):
-        point[i] = r.x[i] + PROBE * s.h * s.slope[i]
-    if slope_at(r, r.t + PROBE * s.h, s.error):
+    stepper, point = run.stepper, shift(run.memory, STATES)
+    for i in range(run.nx):
+        point[i] = run.x[i] + PROBE * stepper.h * stepper.slope[i]
+    if slope_at(run, run.t + PROBE * stepper.h, stepper.error):
         return False
     curved = 0
-    for i in range(r.nx):
-        curved += abs(s.error[i] - s.slope[i]) / PROBE * s.h > 0.01 * (s.atol + s.rtol * abs(r.x[i]))
+    for i in range(run.nx):
+        curved += abs(stepper.error[i] - stepper.slope[i]) / PROBE * stepper.h > 0.01 * (
+            stepper.atol + stepper.rtol * abs(run.x[i])
+        )
     return curved == 0
 
 
 @native
-def is_stalled(r: Run) -> bool:
+def is_stalled(run: Run) -> bool:
     """After an accepted step: whether the steps have long been so short that the end is out of reach."""
-    s, i = r.stepper, min(r.culprit, r.nx - 1)
-    if r.nx == 0:
+    stepper, i = run.stepper, min(run.culprit, run.nx - 1)
+    if run.nx == 0:
         return False
-    is_free = 4 * s.h < min(s.cap, r.calendar.limit - r.t)
-    s.window_crawling += is_free and abs(s.x_new[i] - r.x[i]) < 1e3 * (s.atol + s.rtol * abs(r.x[i]))
-    s.window_steps += 1
-    s.window_longest = max(s.window_longest, s.h)
-    if s.window_steps < WINDOW:
+    is_free = 4 * stepper.h < min(stepper.h_max, run.calendar.t_bound - run.t)
+    stepper.window_crawling += is_free and abs(stepper.x_new[i] - run.x[i]) < 1e3 * (
+        stepper.atol + stepper.rtol * abs(run.x[i])
+    )
+    stepper.window_steps += 1
+    stepper.window_longest = max(stepper.window_longest, stepper.h)
+    if stepper.window_steps < WINDOW:
         return False
-    crawls, steps_left = s.window_crawling > 0.9 * WINDOW, (r.horizon - r.t) / s.window_longest
-    s.window_steps, s.window_crawling, s.window_longest = 0, 0, 0.0
-    return crawls and (steps_left > 1e10 or (steps_left > 1e5 and _is_flat(r)))
+    crawls, steps_left = stepper.window_crawling > 0.9 * WINDOW, (run.t_final - run.t) / stepper.window_longest
+    stepper.window_steps, stepper.window_crawling, stepper.window_longest = 0, 0, 0.0
+    return crawls and (steps_left > 1e10 or (steps_left > 1e5 and _is_flat(run)))

@@ -36,9 +36,9 @@ class Calendar(Struct):
     n_jumps: int
     next_jump: int
     jumps: Doubles
-    limit: float  # the next time to land on
-    limit_is_instant: int
-    limit_is_jump: int
+    t_bound: float  # the next time to land on
+    bound_is_instant: int
+    bound_is_jump: int
     earliest: float  # within a step, blocks see no time outside these two, so they see one side of each jump
     latest: float
 
@@ -53,12 +53,12 @@ class Stepper(Struct):
     rtol: float
     atol: float
     max_step: float
-    cap: float  # the longest that this step may be
+    h_max: float  # the longest that this step may be
     h: float
-    proposal: float
-    last_error: float
+    h_next: float  # what the step-size controller proposes
+    log_error_old: float  # of the last error norm, for the integral part of the controller
     restarting: int  # whether this is the first step after an instant
-    restart: float  # what such a step could have been last time; 0 if it needed no care
+    h_restart: float  # what such a step could have been last time; 0 if it needed no care
     has_slope: int  # whether `slope` is dx/dt at (t, x)
     has_jacobian: int
     has_dense: int
@@ -72,11 +72,11 @@ class Stepper(Struct):
     error_order: int
     tableau: Doubles
     stiffness: float  # h times the estimated size of the fastest eigenvalue
-    votes: int
-    dissent: int
-    forced: int
-    fell_short: int  # whether the last step was taken again to end at a corner, and did not reach it
-    goes_on: int  # whether a foreign stepper may continue without a restart
+    switch_votes: int  # recent steps whose stiffness spoke for the other method
+    stay_votes: int  # steps in a row that spoke for this one
+    forced_steps: int  # steps in a row that were accepted only because none can be shorter
+    missed_corner: int  # whether the last step was taken again to end at a corner, and did not reach it
+    can_continue: int  # whether a foreign stepper may continue without a restart
     window_steps: int
     window_crawling: int
     window_longest: float
@@ -188,7 +188,7 @@ class Run(Struct):
     t: float
     start: float
     stop: float
-    horizon: float
+    t_final: float  # the end of the whole run, of which `stop` may be a part
     phase: int
     budget: int
     interrupted: int

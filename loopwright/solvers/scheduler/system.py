@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.scheduler.state import STATES, STOP
-from loopwright.solvers.tracing.graph import Floats
 
 
 @functools.lru_cache(maxsize=1024)

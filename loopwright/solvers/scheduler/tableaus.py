@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.solvers.tracing.graph import Floats
+from loopwright.compiler.tracing.graph import Floats
 
 # `Tableau.packed` has rows of this length: the stages' weights, then these.
 ROW = 8

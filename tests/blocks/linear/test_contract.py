@@ -7,7 +7,7 @@ import pytest
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.blocks.block import adapter
+from loopwright.declared import adapter
 
 PLANT = b.LinearModel([[-1, 2], [0, -3]], [[1, 0], [0, 1]], [[1, 1], [0, 2]], [[0, 0], [0, 4]], u0=[1, 2], y0=[3, 4])
 EVERY_PORT = {"x0_port": True, "saturation_port": True, "state_port": True, "lower": -1, "upper": [2, np.inf]}

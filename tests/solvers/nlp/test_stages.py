@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from loopwright.compiler.tracing.capture import capture
 from loopwright.solvers.nlp.problem import Horizon, Limits, Path, Problem
 from loopwright.solvers.nlp.stages import Method, Stages
-from loopwright.solvers.tracing.capture import capture
 
 ONES = np.ones(2)
 POINT = np.array([0.3, 1.0, 0.5, 0.7])  # t, two states and an input

@@ -1,0 +1,1 @@
+"""From Python or text to machine code."""

@@ -1,0 +1,164 @@
+"""Joining compiled traces to what they call, Python code above all."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, cast
+
+import numpy as np
+
+from loopwright.compiler.tracing.graph import Callee, Differentiable, Floats, Trace
+from loopwright.compiler.tracing.jit import Module, compile_traces
+
+# What a call returns: after RETRY a shorter step may succeed, after FATAL nothing will.
+RETRY, FATAL = 1, 2
+
+_ADDRESS = ctypes.c_void_p
+_CALLEE = ctypes.CFUNCTYPE(ctypes.c_int64, _ADDRESS, _ADDRESS, _ADDRESS)
+_PROGRAM = ctypes.CFUNCTYPE(ctypes.c_int64, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
+
+
+def address_of(array: Any) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+
+
+class Linkable(Callee, Protocol):
+    """A callee that native code can be joined to."""
+
+    def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
+        """The address of `int f(void *data, double *arguments, double *results)`, and its `data`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A trace with its machine code. It holds no state, so runs and threads can share it."""
+
+    trace: Trace
+    module: Module
+    address: int
+    callees: list[Linkable]
+
+    @staticmethod
+    def compile(**traces: Trace) -> dict[str, Program]:
+        module = compile_traces(traces)
+        return {
+            name: Program(t, module, module.address(name), cast(list[Linkable], t.callees))
+            for name, t in traces.items()
+        }
+
+
+class CallFailed(Exception):
+    """Something that a compiled trace calls has failed; `Linker.failure` says what."""
+
+
+class Linker:
+    """The buffers, callbacks and constants of one run."""
+
+    def __init__(self, constants: Floats) -> None:
+        self.constants = np.array(constants, dtype=float)
+        self.failure: tuple[Any, BaseException] | None = None
+        self.shared: dict[Any, Any] = {}  # where callees keep what must last for the run
+        self.in_python = False
+        self._alive: list[Any] = []
+
+    def keep(self, *objects: Any) -> None:
+        """Keeps alive what native code points to."""
+        self._alive.extend(objects)
+
+    def links(self, program: Program) -> int:
+        """The address of a new table of links for the program's calls."""
+        words: list[int] = []
+        for callee in program.callees:
+            arguments, results = np.zeros(callee.n_arguments), np.zeros(callee.n_results)
+            words += [*callee.link(self, arguments, results), address_of(arguments), address_of(results)]
+            self.keep(arguments, results)
+        table = np.array(words, dtype=np.uint64)
+        self.keep(program, table)
+        return address_of(table)
+
+    def callback(self, owner: Any, action: Callable[[], None]) -> tuple[int, int]:
+        """A link that runs Python code. An exception is kept in `failure`, with its owner."""
+
+        def enter(data: int, arguments: int, results: int) -> int:
+            try:
+                self.in_python = True
+                action()
+                self.in_python = False
+            except BaseException as error:
+                self.in_python = False
+                self.failure = (owner, error)
+                # A trial step may well leave the domain of math.sqrt or math.log.
+                return RETRY if isinstance(error, ArithmeticError | ValueError) else FATAL
+            return 0
+
+        thunk = _CALLEE(enter)
+        self.keep(thunk)
+        return ctypes.cast(thunk, _ADDRESS).value or 0, 0
+
+    def function(self, program: Program) -> Callable[[Floats], Floats]:
+        """The program as a Python function of its input vector. Not to be shared between threads."""
+        native, links = _PROGRAM(program.address), self.links(program)
+        inputs, outputs = np.zeros(program.trace.n_inputs), np.zeros(len(program.trace.outputs))
+        addresses = (address_of(inputs), address_of(self.constants), links, address_of(outputs))
+
+        def call(vector: Floats) -> Floats:
+            inputs[:] = vector
+            self.failure = None
+            if native(*addresses):
+                raise CallFailed from (self.failure[1] if self.failure else None)
+            return outputs.copy()
+
+        return call
+
+
+def native_function(trace: Trace) -> Callable[[Floats], Floats]:
+    """Compiles one trace into a Python function of its input vector."""
+    return Linker(trace.constants).function(Program.compile(function=trace)["function"])
+
+
+@dataclass(eq=False)
+class PythonCallee(Differentiable):
+    """Python code inside a trace. `bind` gives the function of the flat arguments for one run."""
+
+    bind: Callable[[Linker], Callable[[Floats], Any]]
+    n_arguments: int
+    n_results: int
+    owner: Any = None
+
+    def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
+        function = self.bind(linker)
+
+        def action() -> None:
+            results[:] = function(arguments.copy())
+
+        return linker.callback(self.owner, action)
+
+    def partials(self, wanted: tuple[int, ...]) -> PythonCallee:
+        def bind(linker: Linker) -> Callable[[Floats], Floats]:
+            function = self.bind(linker)
+            return lambda point: differences(function, point, wanted).ravel()
+
+        return PythonCallee(bind, self.n_arguments, self.n_results * len(wanted), self.owner)
+
+
+def differences(function: Callable[[Floats], Any], point: Floats, wanted: tuple[int, ...]) -> Floats:
+    """A Jacobian by central differences, or one-sided ones at the edge of the function's domain."""
+    centre = np.array(function(point.copy()), dtype=float)
+
+    def slope(index: int, step: float) -> Floats:
+        moved = point.copy()
+        moved[index] += step
+        step = moved[index] - point[index]
+        try:
+            return (np.asarray(function(moved), dtype=float) - centre) / step
+        except (ArithmeticError, ValueError, CallFailed):
+            return np.full(centre.shape, np.nan)
+
+    matrix = np.empty((centre.size, len(wanted)))
+    for column, index in enumerate(wanted):
+        step = 6e-6 * max(abs(point[index]), 1e-2)  # the cube root of the rounding error
+        ahead, behind = slope(index, step), slope(index, -step)
+        matrix[:, column] = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2))
+    return matrix

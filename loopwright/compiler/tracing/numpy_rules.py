@@ -1,0 +1,193 @@
+"""What stands in for those NumPy functions that would otherwise need the values of their arguments."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from loopwright.compiler.tracing.primitives import lookup, search
+from loopwright.compiler.tracing.tracer import (
+    ARRAY_RULES,
+    Tracer,
+    Untraceable,
+    apply,
+    as_float,
+    elementwise,
+    is_boolean,
+    plain,
+    recorder_of,
+    traced,
+)
+
+
+def rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def register(replacement: Callable[..., Any]) -> Callable[..., Any]:
+        ARRAY_RULES.update(dict.fromkeys(functions, replacement))
+        return replacement
+
+    return register
+
+
+def _select(condition: Any, a: Any, b: Any) -> Any:
+    if type(condition) is not Tracer:
+        return a if condition else b
+    chosen = apply("select", condition, a, b)
+    return chosen != 0 if is_boolean(a) and is_boolean(b) else chosen
+
+
+@rule(np.where)
+def where(condition: Any, a: Any, b: Any) -> Any:
+    return elementwise(_select, condition, a, b)
+
+
+@rule(np.select)
+def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = where(condition, choice, default)
+    return default
+
+
+@rule(np.clip)
+def clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for operation, bound in (("max", a_min), ("max", min), ("min", a_max), ("min", max)):
+        if bound is not None:
+            a = elementwise(functools.partial(apply, operation), a, bound)
+    return a
+
+
+def _is_zero(value: Any) -> bool:
+    return type(value) is not Tracer and value == 0
+
+
+def _nonzero(matrix: np.ndarray) -> np.ndarray:
+    if matrix.dtype != object:
+        return matrix != 0
+    return np.array([not _is_zero(value) for value in matrix.flat], dtype=bool).reshape(matrix.shape)
+
+
+@rule(np.matmul)
+def matmul(a: Any, b: Any) -> Any:
+    """Leaves out the products with exact zeros, so that sparse matrices give sparse programs."""
+    a, b = (np.asarray(m) if isinstance(m, np.ndarray) else plain(m) for m in (a, b))
+    if not (1 <= a.ndim <= 2 and 1 <= b.ndim <= 2) or a.shape[-1] != b.shape[0]:
+        raise ValueError(f"cannot multiply arrays of shapes {a.shape} and {b.shape}")
+    left, right = np.atleast_2d(a), b if b.ndim == 2 else b[:, None]
+    in_left, in_right = _nonzero(left), _nonzero(right)
+    product = np.empty((left.shape[0], right.shape[1]), dtype=object)
+    for i, j in np.ndindex(product.shape):
+        terms = [apply("mul", left[i, k], right[k, j]) for k in np.flatnonzero(in_left[i] & in_right[:, j])]
+        product[i, j] = functools.reduce(functools.partial(apply, "add"), terms) if terms else 0.0
+    result = traced(product.reshape(a.shape[:-1] + b.shape[1:]))
+    return result != 0 if all(m.size and all(map(is_boolean, m.flat)) for m in (a, b)) else result
+
+
+@rule(np.dot)
+def dot(a: Any, b: Any) -> Any:
+    return a * b if plain(a).ndim == 0 or plain(b).ndim == 0 else matmul(a, b)
+
+
+@rule(np.linalg.norm)
+def norm(x: Any, ord: Any = None) -> Any:
+    x = traced(np.atleast_1d(plain(x)))
+    if ord is None or (ord == 2 and x.ndim == 1):
+        return np.sqrt(np.sum(x * x))
+    if x.ndim == 1 and ord in (1, np.inf):
+        return np.sum(abs(x)) if ord == 1 else np.max(abs(x))
+    raise Untraceable("it takes a matrix norm")
+
+
+@rule(np.linalg.solve)
+def solve(a: Any, b: Any) -> Any:
+    """Gaussian elimination, with the row exchanges of partial pivoting written as selections."""
+    if recorder_of(a) is None:
+        return matmul(np.linalg.inv(np.asarray(a).astype(float)), b)
+    n = len(a)
+    rows = [traced(row) for row in np.column_stack([plain(a), plain(b)])]
+    if n > 12:
+        raise Untraceable("it solves a linear system of more than 12 equations")
+    for k in range(n):
+        for i in range(k + 1, n):
+            if not _is_zero(rows[i][k]):
+                swap = abs(rows[i][k]) > abs(rows[k][k])
+                rows[k], rows[i] = where(swap, rows[i], rows[k]), where(swap, rows[k], rows[i])
+        for i in range(k + 1, n):
+            if not _is_zero(rows[i][k]):
+                rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]
+    solution: dict[int, Any] = {}
+    for k in reversed(range(n)):
+        solution[k] = (rows[k][n:] - sum(rows[k][j] * known for j, known in solution.items())) / rows[k][k]
+    return traced(np.array([plain(solution[k]) for k in range(n)]).reshape(plain(b).shape))
+
+
+@rule(np.linalg.inv)
+def inv(a: Any) -> Any:
+    return solve(a, np.eye(len(a)))
+
+
+@rule(np.interp)
+def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    if recorder_of(xp, fp):
+        raise Untraceable("it interpolates in a table made of signals")
+    xp, fp = np.asarray(xp).astype(float), np.asarray(fp).astype(float)
+    if not (np.isfinite(xp).all() and np.isfinite(fp).all() and (np.diff(xp) >= 0).all()):
+        raise Untraceable("it interpolates in a table that is not finite and in rising order")
+    with np.errstate(all="ignore"):
+        slopes = np.append(np.diff(fp) / np.diff(xp), 0.0)
+    inside = clip(x, xp[0], xp[-1])
+    cell = search(xp, inside) - 1
+    y = lookup(slopes, cell) * (inside - lookup(xp, cell)) + lookup(fp, cell)
+    y = y if left is None else where(x < xp[0], left, y)
+    return y if right is None else where(x > xp[-1], right, y)
+
+
+@rule(np.nan_to_num)
+def nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    largest = np.finfo(float).max
+    substitutes = [nan, largest if posinf is None else posinf, -largest if neginf is None else neginf]
+    return select([np.isnan(x), x == np.inf, x == -np.inf], substitutes, x)
+
+
+@rule(np.round, np.around)
+def round_(a: Any, decimals: int = 0) -> Any:
+    return elementwise(lambda value: round(value, decimals), a)
+
+
+@rule(np.polyval)
+def polyval(p: Any, x: Any) -> Any:
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, p, 0.0)
+
+
+@rule(np.mean)
+def mean(a: Any, axis: int | None = None) -> Any:
+    a = traced(np.atleast_1d(plain(a)))
+    return np.sum(a, axis=axis) / (a.size if axis is None else a.shape[axis])
+
+
+@rule(np.any)
+def any_(a: Any, axis: int | None = None) -> Any:
+    return np.logical_or.reduce(traced(np.atleast_1d(plain(a))), axis=axis)
+
+
+@rule(np.all)
+def all_(a: Any, axis: int | None = None) -> Any:
+    return np.logical_and.reduce(traced(np.atleast_1d(plain(a))), axis=axis)
+
+
+@rule(np.full_like)
+def full_like(a: Any, fill_value: Any, dtype: Any = None) -> Any:
+    if dtype is not None and np.dtype(dtype) != np.float64:
+        return np.full(plain(a).shape, fill_value, dtype)
+    return elementwise(lambda _, value: as_float(value), plain(a), fill_value)
+
+
+@rule(np.zeros_like, np.empty_like)
+def zeros_like(a: Any, dtype: Any = None) -> Any:
+    return full_like(a, 0.0, dtype)
+
+
+@rule(np.ones_like)
+def ones_like(a: Any, dtype: Any = None) -> Any:
+    return full_like(a, 1.0, dtype)

@@ -1,0 +1,1 @@
+"""Questions put to a diagram: its equilibria, its linear models, sweeps and metrics."""

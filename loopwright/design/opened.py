@@ -1,0 +1,111 @@
+"""A diagram as plain functions of a vector, with its delay lines cut and its signals open to perturbation."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.compiler.tracing.derivatives import jacobian
+from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.linking import CallFailed, Linker, Program, differences
+from loopwright.diagrams.assembly.evaluation import Nodes, Pass
+from loopwright.diagrams.assembly.nodes import Line, Node
+from loopwright.diagrams.operating_point import OperatingPoint
+from loopwright.diagrams.running.diagnosis import failed_call
+from loopwright.diagrams.running.instant import Instant
+from loopwright.errors import DiagramError
+from loopwright.solvers.scheduler.state import REFRESH, STARTING, TIME
+
+
+class Opened:
+    """Its vector is the memory, then what each delay line gives, then a value for each tapped signal.
+
+    A tapped signal has that value added to it; one that is also cut is replaced by it.
+    """
+
+    def __init__(self, instant: Instant, tapped: Sequence[Line] = (), cut: Sequence[Line] = ()) -> None:
+        equations = instant.equations
+        self.layout = layout = equations.layout
+        self.builder, self.linker = equations.builder, Linker(equations.constants)
+        owners: list[Node | Line] = [*layout.delayed, *dict.fromkeys([*tapped, *cut])]
+        sizes = [owner.width if isinstance(owner, Line) else owner.sizes.delayed for owner in owners]
+        ends = list(itertools.accumulate(sizes, initial=len(layout.memory)))
+        self.places: dict[Any, slice] = {owner: slice(*span) for owner, span in zip(owners, itertools.pairwise(ends))}
+
+        self.point = np.zeros(ends[-1])
+        self.point[: len(layout.memory)] = instant.memory
+        self.point[REFRESH], self.point[STARTING] = 1.0, 0.0
+        if layout.delayed or cut:
+            flow = equations.flowing
+            now = [*(flow.recall(node)[:-1] for node in layout.delayed), *(flow.values[line] for line in cut)]
+            places = self.indices(self.places[owner] for owner in (*layout.delayed, *cut))
+            self.point[places] = instant.evaluate([value for values in now for value in values])
+
+        def tamper(line: Line, value: Nodes) -> Nodes:
+            if line not in self.places:
+                return value
+            tap = self.builder.load(self.places[line])
+            return tap if line in cut else [self.builder.graph.add("add", pair) for pair in zip(value, tap)]
+
+        delayed = {node: self.builder.load(self.places[node]) for node in layout.delayed}
+        self.evaluation = Pass(self.builder, at_instant=True, latched=False, tamper=tamper, delayed=delayed)
+
+    @staticmethod
+    def indices(places: Iterable[slice]) -> list[int]:
+        return [index for place in places for index in range(place.start, place.stop)]
+
+    def delay_input(self, node: Node) -> Nodes:
+        line = node.block.delay_line
+        source = node.source_of(line.port) if line else None
+        assert source is not None
+        return self.evaluation.values[source]
+
+    def _trace(self, outputs: Nodes) -> Trace:
+        return self.builder.graph.trace(outputs, len(self.point))
+
+    def _compile(self, trace: Trace) -> Callable[[Floats], Floats]:
+        function = self.linker.function(Program.compile(function=trace)["function"])
+        return np.errstate(all="ignore")(function)
+
+    def function(self, outputs: Nodes) -> Callable[[Floats], Floats]:
+        return self._compile(self._trace(outputs))
+
+    def jacobian(self, outputs: Nodes, wanted: Sequence[int]) -> Callable[[Floats], Floats]:
+        matrix = jacobian(self._trace(outputs), wanted)
+        entries, values = self._compile(matrix.trace), functools.cache(lambda: self.function(outputs))
+
+        def dense(point: Floats) -> Floats:
+            result = matrix.dense(entries(point))
+            # The chain rule gives 0 * inf for the likes of sqrt(max(h, 0)) below zero, where the slope is plain.
+            if unknown := np.flatnonzero(np.isnan(result).any(axis=0)).tolist():
+                estimate = differences(values(), point, tuple(wanted[column] for column in unknown))
+                result[:, unknown] = np.where(np.isnan(result[:, unknown]), estimate, result[:, unknown])
+            return result
+
+        return dense
+
+    def refusal(self) -> DiagramError:
+        """For a `CallFailed`."""
+        finding = failed_call(self.linker, self.point[TIME])
+        return DiagramError(finding.message if finding else "The diagram cannot be evaluated at this point.")
+
+    def operating_point(self, point: Floats, inputs: Iterable[Line]) -> OperatingPoint:
+        layout = self.layout
+        try:
+            values = self.function([v for line in layout.lines for v in self.evaluation.values[line]])(point)
+        except CallFailed as failure:
+            raise self.refusal() from failure.__cause__
+        parts = np.split(values, np.cumsum([line.width for line in layout.lines]))
+        signals = {line.name: part for line, part in zip(layout.lines, parts)}
+        states = {
+            node.path: point[self.indices(layout.span(node, part) for part in "xz")]
+            for node in layout.nodes
+            if node.sizes.x or node.sizes.z
+        }
+        delayed = {node.path: point[self.places[node]].copy() for node in layout.delayed}
+        given = {line.name: point[layout.held_span(line)].copy() for line in inputs}
+        return OperatingPoint(float(point[TIME]), states, given, signals, delayed, layout.names)

@@ -1,1 +1,0 @@
-"""Equilibria and linear models."""

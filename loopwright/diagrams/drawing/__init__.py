@@ -1,5 +1,0 @@
-"""Block diagrams as pictures."""
-
-from loopwright.diagrams.drawing.picture import Drawing, draw
-
-__all__ = ["Drawing", "draw"]

@@ -1,0 +1,276 @@
+"""A run of a diagram, to its end or step by step."""
+
+from __future__ import annotations
+
+import functools
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks.linearizer import TimeBasedLinearizer
+from loopwright.compiler.tracing import jit
+from loopwright.compiler.tracing.linking import Linker, Program
+from loopwright.diagrams.assembly.equations import LOCK, Assembly, assemble, assembling
+from loopwright.diagrams.assembly.nodes import Node
+from loopwright.diagrams.handles import Name
+from loopwright.diagrams.operating_point import OperatingPoint, Values, drive, impose
+from loopwright.diagrams.parameters import Parametrized
+from loopwright.diagrams.result import Event, Result, Statistics
+from loopwright.diagrams.running.diagnosis import diagnose
+from loopwright.diagrams.running.extent import check_length, recording_times
+from loopwright.diagrams.running.instant import Instant
+from loopwright.diagrams.running.progress import Bar
+from loopwright.diagrams.settings import Settings
+from loopwright.errors import DiagramError, Interrupted, LoopwrightWarning, SimulationError, warn
+from loopwright.solvers.scheduler import state
+from loopwright.solvers.scheduler.scheduler import Scheduler, StiffParts, is_fixed_step
+from loopwright.solvers.scheduler.system import rational
+
+Initial = Result | OperatingPoint | Values | None
+
+
+class Runnable(Parametrized):
+    """What a run needs of a diagram, besides its blocks."""
+
+    settings: Settings
+
+    @staticmethod
+    def _snapshot(instant: Instant, block: TimeBasedLinearizer) -> tuple[Any, str | None]:
+        """The linear model that the block asks for, and a complaint about it, if there is one."""
+        raise NotImplementedError
+
+
+class Simulation:
+    """A run that your own loop drives. `Diagram.start` makes one.
+
+    `simulation["plant"]` is a signal's present value. Later changes to the diagram do not reach it.
+    """
+
+    def __init__(self, diagram: Runnable, settings: Settings, initial: Initial = None, quiet: bool = False) -> None:
+        began, compilations = time.perf_counter(), jit.compilations()
+        if is_fixed_step(settings.solver) and settings.step is None and settings.stop is None:
+            raise DiagramError(f"The solver {settings.solver!r} needs a step, or a stop time to choose one from.")
+        self._name, self._settings, self._quiet = diagram.name, settings, quiet
+        self._snapshot = diagram._snapshot
+        with assembling():
+            self._assembly = assemble(diagram, settings.start)
+            layout = self._layout = self._assembly.layout
+            self._equations = self._assembly.equations(settings.backend == "native", settings.locate_events)
+            self._recording = self._equations.recording(settings.signals)
+            self._first_memory, self._alerts = layout.memory.copy(), layout.alerts
+            self._memory = memory = self._first_memory.copy()
+            memory[state.STARTING] = memory[state.REFRESH] = 1.0
+            system = layout.system(settings.locate_events)
+            if isinstance(initial, OperatingPoint | Mapping):
+                system = impose(initial, layout, memory, system)
+            linker = Linker(self._equations.constants)
+            stiff_parts = functools.partial(_stiff_parts, self._assembly, settings)
+            self._scheduler = Scheduler(system, self._recording.programs, linker, memory, settings, stiff_parts)
+        self._run = self._scheduler.run
+        if isinstance(initial, Result):
+            self._take_over(initial._ending)
+        elif not (initial is None or isinstance(initial, OperatingPoint | Mapping)):
+            raise DiagramError("`initial` must be a result, an operating point, or a mapping from blocks to states.")
+        times = recording_times(settings, self.t, len(self._recording.strict) - system.nz)
+        self._scheduler.record(self._recording.strict * (not settings.allow_nan), times)
+        self._clock = rational(self.t)
+        self._snapshots = self._plan_snapshots()
+        self._linearizations: list[Any] = []
+        self._warnings: dict[Any, str] = {}
+        self._stopped_by: str | None = None
+        self._failure: SimulationError | None = None
+        self._observer: Any = None
+        self._compiled = jit.compilations() > compilations
+        self._seconds = time.perf_counter() - began
+
+    def _plan_snapshots(self) -> list[tuple[float, Node]]:
+        nodes = self._layout.linearizers
+        wanted = [(t, node) for node in nodes for t in node.block.jumps if isinstance(t, float) and t >= self.t]
+        return sorted(wanted, key=lambda snapshot: snapshot[0])
+
+    def _take_over(self, other: Simulation | None) -> None:
+        if other is None:
+            raise DiagramError("This result cannot be continued: it is partial, or was loaded from a file.")
+        if other._layout is not self._layout and other._layout.shape != self._layout.shape:
+            raise DiagramError("This result cannot be continued: the diagram's blocks or their sizes have changed.")
+        if self._settings.stop is not None and self._settings.stop < other.t:
+            raise DiagramError(f"The stop time {self._settings.stop:g} is before {other.t:g}, where the result ends.")
+        for node, delay in zip(self._layout.delayed, self._scheduler.system.delays):
+            if not other._scheduler.remembers(delay.time):
+                raise DiagramError(
+                    f"This result cannot be continued: the delay of {node.path} now reaches further back than the run "
+                    "remembers. Use a VariableTransportDelay, whose max_delay says how much to keep."
+                )
+        carried = slice(0, self._layout.sections["ticks"].start)
+        self._memory[carried] = other._memory[carried]
+        self._memory[state.REFRESH] = 1.0
+        for line in self._layout.held:
+            place = self._layout.held_span(line)
+            if line.node.driven and not np.array_equal(self._first_memory[place], other._first_memory[place]):
+                self._memory[place] = self._first_memory[place]
+        self._scheduler.take_over(other._scheduler)
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._run.t
+
+    @property
+    def stopped(self) -> bool:
+        """Whether a block has ended the run."""
+        return self._stopped_by is not None
+
+    def step(self, duration: float, inputs: Values | None = None) -> None:
+        """Runs for `duration`, with new values for Inports or Constants, which hold from the present instant on."""
+        if not 0 <= duration < np.inf:
+            raise DiagramError(f"A step must be a finite time, zero or more, not {duration}.")
+        clock = self._clock + rational(float(duration))  # summed exactly, so that many steps do not drift off the ticks
+        self.advance(float(clock), inputs)
+        self._clock = clock
+
+    def advance(self, until: float, inputs: Values | None = None) -> None:
+        """Like `step`, but runs to the time `until`."""
+        if self._failure:
+            raise self._failure
+        if not self.t - state.COINCIDENT * abs(self.t) <= until < np.inf:
+            raise DiagramError(f"Cannot run to t = {until:g}; the run is at t = {self.t:g}.")
+        if self.stopped:
+            return
+        check_length(self._settings, self._scheduler.system, self._run.start, until - self.t, self._run.record.width)
+        if inputs:
+            drive(inputs, self._layout, self._memory)
+            self._scheduler.reopen()
+        began, compilations = time.perf_counter(), jit.compilations()
+        try:
+            with np.errstate(all="ignore"), Bar(self._name, self.t, until) as bar:
+                while self._snapshots and self._snapshots[0][0] <= until and self._go(self._snapshots[0][0], bar):
+                    self._take_snapshot(self._snapshots.pop(0)[1])
+                if not self.stopped:
+                    self._go(until, bar)
+        except KeyboardInterrupt:
+            message = f"Stopped at t = {self.t:g}. What was recorded is in this exception's `result`."
+            raise Interrupted(message, self._result(copy=True)) from None
+        finally:
+            self._seconds += time.perf_counter() - began
+            self._compiled |= jit.compilations() > compilations
+            self._clock = rational(self.t) if self.t != float(self._clock) else self._clock
+        self._report_alerts()
+
+    def _go(self, until: float, bar: Bar) -> bool:
+        """False if a block ended the run."""
+        status = self._scheduler.advance(until, None if self._quiet else bar)
+        if status == state.STOPPED:
+            self._stopped_by = self._alerts[self._run.culprit][0].path
+        elif status != state.DONE:
+            with LOCK:
+                finding = diagnose(status, self._scheduler, self._equations, self._settings.allow_nan)
+            if finding.cause is not None and not isinstance(finding.cause, Exception):
+                raise finding.cause
+            self._report_alerts()
+            self._failure = SimulationError(finding.message, self._result(copy=False), finding.block, finding.time)
+            raise self._failure from finding.cause
+        return status == state.DONE
+
+    def _instant(self) -> Instant:
+        return Instant(self._name, self._assembly.equations(), self._memory.copy(), self._scheduler.linker)
+
+    def _take_snapshot(self, node: Node) -> None:
+        assert isinstance(node.block, TimeBasedLinearizer)
+        with LOCK:
+            model, complaint = self._snapshot(self._instant(), node.block)
+        self._linearizations.append(model)
+        if complaint:
+            self._warn((node, self.t), f"{node.path} at t = {self.t:g}: {complaint}")
+
+    def _warn(self, key: Any, message: str) -> None:
+        is_new = key not in self._warnings
+        self._warnings[key] = message
+        if is_new and not self._quiet:
+            warn(message)
+
+    def _report_alerts(self) -> None:
+        counts, first, last = (self._run.arrays[f"alert_{part}"] for part in ("counts", "first", "last"))
+        for index, (node, alert) in enumerate(self._alerts):
+            if counts[index] and alert.kind == "warning":
+                when = f"at t = {first[index]:g}"
+                if counts[index] > 1:
+                    when = f"{counts[index]:.0f} times from t = {first[index]:g} to {last[index]:g}"
+                self._warn(index, f"{node.path}, {when}: {alert.message}")
+
+    def __getitem__(self, signal: Name) -> Any:
+        """A float for a signal of one value, and else an array."""
+        info, columns = self._recording.catalogue.find(signal)
+        if self._run.phase == state.ARRIVED:
+            self.advance(self.t)
+        if self._observer is None:
+            program: Program = self._recording.programs["observe"]
+            self._observer = self._scheduler.linker.function(program)
+        values = self._observer(self._memory)[columns.start - 1 : columns.stop - 1]
+        return float(values[0]) if info.width == 1 else values
+
+    @property
+    def result(self) -> Result:
+        """What has been recorded so far."""
+        return self._result(copy=True)
+
+    def _result(self, copy: bool, ending: Simulation | None = None) -> Result:
+        run, written = self._run, self._scheduler.written
+        table, crossings = written("record", "rows", run.record.count), self._layout.crossings
+        events = [
+            Event(t, crossings[int(index)][0].path, crossings[int(index)][1], "rising" if direction > 0 else "falling")
+            for t, index, direction in written("watch", "events", run.watch.n_events).tolist()
+        ]
+        counts = (run.steps, run.rejected, run.stiff_steps, run.evaluations, run.jacobians, run.instants + 1)
+        return Result(
+            self._name,
+            table.copy() if copy else table,
+            self._recording.catalogue,
+            Statistics(self._settings.solver, *counts, self._compiled, self._seconds),
+            events,
+            list(self._warnings.values()),
+            dict(self._equations.python_blocks),
+            list(self._linearizations),
+            self._stopped_by,
+            written("record", "edges", run.record.n_edges).copy(),
+            ending,
+        )
+
+
+def _stiff_parts(assembly: Assembly, settings: Settings, linker: Linker) -> tuple[StiffParts, Linker]:
+    """The Jacobian comes from traces under either backend, so that both give the same numbers."""
+    with LOCK:
+        equations = assembly.equations(True, settings.locate_events)
+        return equations.stiff_parts, linker if settings.backend == "native" else Linker(equations.constants)
+
+
+def first_instant(diagram: Runnable, initial: Initial, time: float | None, lenient: bool = False) -> Instant:
+    """The start of a run. If `lenient`, that instant may be one at which the diagram fails."""
+    start = diagram.settings.start if time is None else time
+    simulation = Simulation(diagram, Settings(start=start, signals=(), allow_nan=True), initial)
+    simulation._snapshots.clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LoopwrightWarning)
+        try:
+            simulation.advance(simulation.t)
+        except SimulationError:
+            if not lenient:
+                raise
+    return simulation._instant()
+
+
+def simulate(
+    diagram: Runnable, settings: Settings, initial: Initial, inputs: Values | None, quiet: bool = False
+) -> Result:
+    if settings.stop is None:
+        if settings.times is None:
+            raise DiagramError(f"{diagram.name!r} has no stop time. Give one, as in simulate(10.0).")
+        settings = settings.replace(stop=float(np.max(settings.times)))
+    assert settings.stop is not None
+    simulation = Simulation(diagram, settings, initial, quiet)
+    simulation.advance(settings.stop, inputs)
+    for when, node in simulation._snapshots:
+        simulation._warn((node, when), f"{node.path} took no snapshot at t = {when:g}: the run ended before then.")
+    return simulation._result(copy=False, ending=simulation)

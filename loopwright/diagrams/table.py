@@ -1,0 +1,72 @@
+"""A result as the table that it is, for plots, reports, files and metrics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from loopwright.compiler.tracing.graph import Floats
+from loopwright.diagrams.handles import Handle, Name
+from loopwright.diagrams.names import Catalogue, value_names
+
+# Some signals, or a mapping from headings to signals. None stands for all.
+Selection = Name | Sequence[Name] | Mapping[str, Name] | None
+
+
+class Recorded(Protocol):
+    @property
+    def _table(self) -> Floats: ...
+    @property
+    def _catalogue(self) -> Catalogue: ...
+    @property
+    def _edges(self) -> Floats | None: ...
+
+
+class Table(NamedTuple):
+    """rows: time, and then the columns of the catalogue. edges: more rows, from just before jumps."""
+
+    rows: Floats
+    catalogue: Catalogue
+    edges: Floats | None
+
+    @staticmethod
+    def of(result: Recorded) -> Table:
+        return Table(result._table, result._catalogue, result._edges)
+
+    def with_edges(self, columns: slice) -> tuple[Floats, Floats]:
+        """The times and values of some columns, with the values from just before each jump put in."""
+        t, values, edges = self.rows[:, 0], self.rows[:, columns], self.edges
+        if edges is None or not len(edges):
+            return t, values
+        places = np.searchsorted(t, edges[:, 0])
+        return np.insert(t, places, edges[:, 0]), np.insert(values, places, edges[:, columns], axis=0)
+
+    def headed(self, signals: Selection) -> dict[str, Name]:
+        """The chosen signals by heading. Time is `t`, so a block of that name goes by its port."""
+        if signals is None:
+            signals = [info.name for info in self.catalogue.signals]
+        chosen = [signals] if isinstance(signals, str | Handle) else signals
+        headed = chosen.items() if isinstance(chosen, Mapping) else zip(map(str, chosen), chosen)
+        return {"t.out" if heading == "t" else heading: signal for heading, signal in headed}
+
+    def columns(self, signals: Selection) -> dict[str, Floats]:
+        """A column for each value of the signals, by heading."""
+        columns: dict[str, Floats] = {}
+        for heading, signal in self.headed(signals).items():
+            info, place = self.catalogue.find(signal)
+            columns.update(zip(value_names(heading, info.width, info.channels), self.rows[:, place].T))
+        return columns
+
+
+def featured(catalogue: Catalogue) -> list[list[str]]:
+    """A group for each Scope and top-level Outport or, without any, for each top-level signal."""
+    groups: dict[str, list[str]] = {}
+    for info in catalogue.signals:
+        if info.featured:
+            groups.setdefault(info.name.partition(".")[0], []).append(info.name)
+    aliases, recorded = catalogue.aliases, [info.name for info in catalogue.signals]
+    # A subsystem's outputs are top-level signals too. Of the names of a signal, the shortest is used.
+    outer = {aliases[name]: name for name in sorted(aliases, key=len, reverse=True) if "/" not in name}
+    return list(groups.values()) or [[name] for name in [outer[n] for n in recorded if n in outer] or recorded]

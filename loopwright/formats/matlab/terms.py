@@ -1,0 +1,198 @@
+"""Pieces of Loopwright equations, which stand in for numbers that are not known yet."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.compiler.expressions.allowance import spend
+from loopwright.compiler.expressions.parsing import KEYWORDS
+from loopwright.compiler.expressions.vocabulary import CONSTANTS
+from loopwright.formats.matlab.values import MatlabError
+
+# How tightly each operator binds.
+_CONDITIONAL, _NOT, _SIGN, _ATOM = 0, 3, 7, 9
+_RANKS = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8} | dict.fromkeys(
+    ["<", "<=", ">", ">=", "==", "!="], 4
+)
+_LONG = 200  # characters, past which a piece gets a line of its own
+_TOO_LONG = 2000
+_COST = 200  # of making a term, in operations on numbers
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    text: str
+    rank: int = _ATOM
+
+
+def identifier(name: str) -> str:
+    """A name that equations can use."""
+    name = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_") or "value"
+    name = f"v{name}" if name[0].isdigit() else name
+    return f"{name}_" if name in KEYWORDS or name in CONSTANTS or name == "t" else name
+
+
+def unique(name: str, taken: Any, separator: str = "_") -> str:
+    candidate, number = name, 1
+    while candidate in taken:
+        candidate = f"{name}{separator}{(number := number + 1)}"
+    return candidate
+
+
+class Listing:
+    """The lines `name = term` of a set of equations. No name is assigned twice."""
+
+    def __init__(self, taken: Iterable[str]) -> None:
+        self._taken = set(taken)
+        self._uses: dict[str, int] = {}
+        self._lines: dict[str, str] = {}
+
+    def reserve(self, hint: str) -> str:
+        stem = identifier(hint)
+        name = stem
+        while name in self._taken:
+            self._uses[stem] = self._uses.get(stem, 1) + 1
+            name = f"{stem}_{self._uses[stem]}"
+        self._taken.add(name)
+        return name
+
+    def named(self, entry: Any, hint: str) -> Any:
+        if not isinstance(entry, Term) or re.fullmatch(r"\w+(\[[\d, ]+\])?", entry.text):
+            return entry
+        self._lines[name := self.reserve(hint)] = entry.text
+        return Term(name)
+
+    def text(self, results: dict[str, str]) -> str:
+        """The lines that the results need, and then the results."""
+        renamed = {text: name for name, text in results.items() if text in self._lines}  # to spare a line y = y_2
+        needed, lines = {*results, *renamed}, []
+        for name, text in reversed((self._lines | results).items()):
+            if name in needed and renamed.get(text) != name:
+                needed.update(re.findall(r"\w+", text))
+                lines.append(f"{name} = {text}")
+        return re.sub(r"\w+", lambda word: renamed.get(word[0], word[0]), "\n".join(reversed(lines)))
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _LISTING.set(self)
+        try:
+            yield
+        finally:
+            _LISTING.reset(token)
+
+
+_LISTING: ContextVar[Listing | None] = ContextVar("listing", default=None)
+
+
+def named(value: Any, hint: str) -> Any:
+    """The value with a line of the listing for each of its terms, if a listing is being written."""
+    listing = _LISTING.get()
+    if listing is None or not isinstance(value, np.ndarray) or value.dtype != object:
+        return value
+    return np.frompyfunc(lambda entry: listing.named(entry, hint), 1, 1)(value)
+
+
+def _term(text: str, rank: int = _ATOM) -> Term:
+    spend(0, _COST)
+    if len(text) > _LONG and (listing := _LISTING.get()):
+        return listing.named(Term(text, rank), "part")
+    if len(text) > _TOO_LONG:
+        raise MatlabError("its formula is too long")
+    return Term(text, rank)
+
+
+def text_of(entry: Any, least_rank: int = _CONDITIONAL) -> str:
+    """A number or a term as text, in brackets if it binds less tightly than asked."""
+    if not isinstance(entry, Term):
+        if isinstance(entry, complex):
+            raise MatlabError("a signal cannot be complex")
+        digits = "pi" if entry == math.pi else repr(float(entry)).removesuffix(".0")
+        entry = Term(digits, _SIGN if digits.startswith("-") else _ATOM)
+    return entry.text if entry.rank >= least_rank else f"({entry.text})"
+
+
+def list_of(entries: np.ndarray) -> str:
+    """A number, vector or matrix as text. All the entries of one variable, in order, are its name."""
+    if entries.ndim == 0:
+        return text_of(entries.item())
+    whole = text_of(entries.flat[0]).partition("[")[0] if entries.size else ""
+    if entries.size and getattr(entries.flat[0], "shape", None) == entries.shape:
+        places = (f"{whole}[{', '.join(map(str, place))}]" for place in np.ndindex(entries.shape))
+        if all(text_of(entry) == place for entry, place in zip(entries.flat, places)):
+            return whole
+    if entries.ndim > 2:
+        raise MatlabError("equations have no arrays of more than two dimensions")
+    rows = [f"[{', '.join(map(text_of, row))}]" for row in np.atleast_2d(entries)]
+    return rows[0] if entries.ndim == 1 else f"[{', '.join(rows)}]"
+
+
+@dataclass(frozen=True, slots=True)
+class _Entry(Term):
+    """An entry of a variable of this shape."""
+
+    shape: tuple[int, ...] = ()
+
+
+def entries_of(name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """A term for each entry of a Loopwright variable: a number, a vector or a matrix."""
+    spend(math.prod(shape), 10 * math.prod(shape))
+    entries = np.empty(shape, dtype=object)
+    for place in np.ndindex(shape):
+        entries[place] = _Entry(f"{name}[{', '.join(map(str, place))}]", _ATOM, shape) if shape else Term(name)
+    return entries
+
+
+def infix(operator: str, a: Any, b: Any) -> Any:
+    if b == {"+": 0, "-": 0, "*": 1, "/": 1, "**": 1}.get(operator):
+        return a
+    if a == {"+": 0, "*": 1}.get(operator):
+        return b
+    if (operator in "*/" and a == 0) or (operator == "*" and b == 0):
+        return 0.0
+    rank = _RANKS[operator]
+    left = text_of(a, rank + (operator == "**" or rank == _RANKS["=="]))
+    space = " " * (rank < _RANKS["*"])
+    return _term(f"{left}{space}{operator}{space}{text_of(b, rank + 1)}", rank)
+
+
+def is_truth(entry: Any) -> bool:
+    """Whether it is sure to be 0 or 1."""
+    return isinstance(entry, Term) and _CONDITIONAL < entry.rank <= _RANKS["=="]
+
+
+def negative(a: Any) -> Term:
+    return _term(f"-{text_of(a, _SIGN + 1)}", _SIGN)
+
+
+def negation(a: Any) -> Term:
+    return _term(f"not {text_of(a, _ATOM)}", _NOT)
+
+
+def call(function: str, *arguments: Any) -> Term:
+    return _term(f"{function}({', '.join(map(text_of, arguments))})")
+
+
+def choice(condition: Any, a: Any, b: Any) -> Any:
+    if not isinstance(condition, Term):
+        return a if condition else b
+    return a if a == b else _term(f"{text_of(a, 1)} if {text_of(condition, 1)} else {text_of(b)}", _CONDITIONAL)
+
+
+def pick(entries: np.ndarray, position: Term) -> Term:
+    """The entry of a vector at a position that counts from 1."""
+    return _term(f"{list_of(entries)}[{text_of(infix('-', position, 1.0))}]")
+
+
+def solution(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """x, where a x = b."""
+    solved = _term(f"solve({list_of(a)}, {list_of(b)})")
+    listing = _LISTING.get()
+    return entries_of((listing.named(solved, "solution") if listing else solved).text, b.shape)

@@ -1,0 +1,90 @@
+"""The steps of an import, in order."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from loopwright.compiler.expressions.allowance import allowance
+from loopwright.diagrams.diagram import Diagram
+from loopwright.errors import DiagramError
+from loopwright.formats.simulink.building import circuit_of, fill
+from loopwright.formats.simulink.network import Network
+from loopwright.formats.simulink.rates import Rates
+from loopwright.formats.simulink.reading.files import read_bytes, read_model
+from loopwright.formats.simulink.reading.model import Model, plain_name
+from loopwright.formats.simulink.reading.sections import Damaged
+from loopwright.formats.simulink.replacements import Replacements
+from loopwright.formats.simulink.report import Report, listing
+from loopwright.formats.simulink.rewiring import rewire
+from loopwright.formats.simulink.solver import Solver
+from loopwright.formats.simulink.translation.original import Pace
+from loopwright.formats.simulink.variables import Variables, model_workspace
+
+WORK = 60_000_000  # operations on numbers, in all the expressions and scripts of a model
+WORK_PER_BLOCK = 5_000
+
+
+def load_model(
+    path: str | os.PathLike[str], variables: Variables = None, replacements: Mapping[str, Any] | None = None
+) -> Diagram:
+    """Reads an .slx or .mdl file. Raises one `DiagramError` that lists all that is unsupported or missing.
+
+    variables: the MATLAB variables: a mapping, the path of a MAT file or of a script, or a list of those.
+    replacements: a block or a diagram to take the place of a block, by that block's path or its type.
+    """
+    path = Path(path)
+    report = Report(path.name)
+    with _reading(path):
+        model = read_model(read_bytes(path))
+    with _reading(path), allowance(WORK + WORK_PER_BLOCK * model.root.size, "the model needs"):
+        diagram = _translated(model, path, variables, Replacements(replacements, path.stem), report)
+    report.warn()
+    return diagram
+
+
+def block_names(path: str | os.PathLike[str]) -> set[str]:
+    """Those of the blocks at the top level, as the imported diagram will have them."""
+    with _reading(Path(path)):
+        return set(map(plain_name, read_model(read_bytes(Path(path))).root.blocks))
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Damaged as error:
+        raise DiagramError(f"Cannot read {path}: {error}.") from None
+
+
+def _translated(model: Model, path: Path, variables: Variables, replacements: Replacements, report: Report) -> Diagram:
+    workspace = model_workspace(model, path.parent, variables, report)
+    solver = Solver(model.parameters, workspace, report)
+    rewire(model, path.parent, replacements.covers, report)
+    replacements.check_used()
+    network = Network(model.root, workspace, path.parent, replacements, report)
+    network.translate(solver.surroundings)
+
+    if all(node.part and not node.block.missing for node in network.nodes):
+        solver.choose_step([node.block.own_ticks for node in network.nodes])
+        Rates(network.nodes, solver.step, solver.longest, report).resolve()
+        for node in network.nodes:
+            if node.block.pace is not Pace.FOLLOWS:
+                node.block.surroundings = solver.surroundings
+                node.translate()
+    settings = solver.settings()
+    network.report()
+    report.check()
+
+    circuit = circuit_of(network.top, report)
+    report.check()
+    for level in (level for level in network.top.walk() if level.owns_workspace):
+        for name, users in level.block.workspace.stragglers().items():
+            sentence = f"A later change of this parameter will not reach {listing(users)}; import the model again."
+            report.note(f"{level.block.path}/{name}".removeprefix("/"), sentence)
+    diagram = Diagram(path.stem, **settings)
+    fill(diagram, circuit)
+    return diagram

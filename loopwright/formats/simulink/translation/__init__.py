@@ -1,0 +1,16 @@
+"""A function for each kind of Simulink block, which makes the Loopwright block that does the same."""
+
+from loopwright.formats.simulink.translation import (  # noqa: F401  (importing them fills the registry)
+    code,
+    continuous,
+    discrete,
+    maths,
+    nonlinear,
+    pid,
+    ports,
+    routing,
+    sources,
+)
+from loopwright.formats.simulink.translation.registry import is_decoration, kind_of, translator_of
+
+__all__ = ["is_decoration", "kind_of", "translator_of"]

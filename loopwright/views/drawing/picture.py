@@ -1,0 +1,119 @@
+"""The drawing that users get."""
+
+from __future__ import annotations
+
+import functools
+import os
+import uuid
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from loopwright.diagrams.outline import Outline
+from loopwright.diagrams.parameters import Parametrized
+from loopwright.errors import DiagramError
+from loopwright.formats.writing import replacing
+from loopwright.views.drawing import svg
+from loopwright.views.drawing.layout import lay_out
+from loopwright.views.drawing.lettering import shortened
+from loopwright.views.drawing.painting import notice, paint
+from loopwright.views.drawing.scene import Scene
+from loopwright.views.drawing.sheet import Sheet
+from loopwright.views.drawing.signals import Signals
+
+if TYPE_CHECKING:
+    from loopwright.diagrams.diagram import Diagram
+
+# Sizes count blocks and wires. A page shows a diagram unasked, so it does far less than a file that was asked for.
+LARGEST_SHOWN, LARGEST_SAVED, MOST_COLOURED = 2_000, 20_000, 20_000
+LARGEST_TIDIED = 300  # in a larger diagram the subsystems share the effort of tidying wires
+
+
+class Drawing:
+    """A block diagram as it was when it was drawn. A notebook shows it, and `save` writes it to a file."""
+
+    def __init__(self, diagram: Diagram) -> None:
+        self._diagram = Outline(diagram).frozen()
+        size = _whole_size(diagram, {})
+        self._signals = Signals(diagram if size <= MOST_COLOURED else None)
+        self._care_inside = min(1.0, LARGEST_TIDIED / max(size, 1))
+        self._sheets: dict[int, Sheet] = {}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes SVG, in which a click opens a subsystem, or PNG, as the path's suffix says."""
+        if _suffix(path) == ".svg":
+            content = svg.render(self._scenes(LARGEST_SAVED), self._title).encode()
+        else:
+            from loopwright.views.drawing import png
+
+            content = png.render(self._scenes(0)[()])
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
+
+    @property
+    def _title(self) -> str:
+        return str(self._diagram.name)
+
+    def _scenes(self, room: int) -> dict[tuple[str, ...], Scene]:
+        """The top level and, outermost first, the subsystems for which there is room."""
+        if not Outline(self._diagram).parts:
+            return {(): notice(f"{shortened(self._title, 12, 300)} has no blocks.")}
+        scenes = {}
+        queue: list[tuple[tuple[str, ...], Parametrized]] = [((), self._diagram)]
+        for path, level in queue:
+            if not path or _size(level) <= room:
+                room -= _size(level)
+                if id(level) not in self._sheets:
+                    self._sheets[id(level)] = lay_out(level, self._care_inside if path else 1.0)
+                scenes[path] = paint(self._sheets[id(level)], self._signals, self._title, path)
+                queue += [
+                    ((*path, name), part)
+                    for name, part in Outline(level).parts.items()
+                    if isinstance(part, Parametrized)
+                ]
+        return scenes
+
+    @functools.cached_property
+    def _shown(self) -> dict[tuple[str, ...], Scene]:
+        if _size(self._diagram) <= LARGEST_SHOWN:
+            return self._scenes(LARGEST_SHOWN)
+        size = f"{len(Outline(self._diagram).parts):,} blocks and {len(Outline(self._diagram).wires):,} wires"
+        advice = 'Draw it to a file, as in draw("diagram.svg"), or group its blocks into subsystems.'
+        return {(): notice(f"{shortened(self._title, 12, 300)} has {size}, too many to show here.\n{advice}")}
+
+    def _repr_svg_(self) -> str:
+        return svg.render(self._shown, self._title)
+
+    def _repr_html_(self) -> str | None:
+        """Notebooks show SVG as an image, which takes no clicks; so a drawing with subsystems is offered as HTML."""
+        if len(self._shown) == 1:
+            return None
+        return f'<div style="overflow: auto">{svg.render(self._shown, self._title, uuid.uuid4().hex)}</div>'
+
+    def __repr__(self) -> str:
+        return f"<Drawing of {self._title!r}: show it in a notebook, or save it as .svg or .png>"
+
+
+def draw(diagram: Diagram, path: str | os.PathLike[str] | None = None) -> Drawing:
+    """Draws a diagram, and saves the drawing if given a path that ends in .svg or .png."""
+    drawing = Drawing(diagram)
+    if path is not None:
+        drawing.save(path)
+    return drawing
+
+
+def _suffix(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".svg", ".png"):
+        raise DiagramError(f"A drawing cannot be saved as {os.fspath(path)!r}. Give a name that ends in .svg or .png.")
+    return suffix
+
+
+def _size(level: Parametrized) -> int:
+    return len(Outline(level).parts) + len(Outline(level).wires)
+
+
+def _whole_size(level: Parametrized, known: dict[int, int]) -> int:
+    if id(level) not in known:
+        inner = (_whole_size(part, known) for part in Outline(level).parts.values() if isinstance(part, Parametrized))
+        known[id(level)] = _size(level) + sum(inner)
+    return known[id(level)]

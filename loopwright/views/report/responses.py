@@ -1,0 +1,126 @@
+"""Finding the step responses in a run."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from loopwright.blocks import Inport, Step, Sum
+from loopwright.blocks.block import Block
+from loopwright.design.metrics import StepMetrics, step_metrics
+from loopwright.diagrams.names import value_names
+from loopwright.diagrams.outline import Outline
+from loopwright.diagrams.parameters import Parametrized
+from loopwright.diagrams.result import Result
+from loopwright.diagrams.table import Table
+from loopwright.views.report.naming import Naming
+
+MOST_STEPS, MOST_RESPONSES = 6, 24
+LEAST_MOVEMENT = 1e-7  # of the signal's size; anything less is the solver's error
+
+
+class Response(NamedTuple):
+    """Some figures mislead unless the signal has both settled and moved.
+
+    settled: whether it stays in its band for the last fifth of the time.
+    moved: whether it ends away from where it began, as it does not after a disturbance.
+    """
+
+    label: str
+    unit: str
+    metrics: StepMetrics
+    settled: bool
+    moved: bool
+
+
+class Episode(NamedTuple):
+    """The time from one step to the next. `causes` are the Step blocks; none for the start of the run."""
+
+    start: float
+    end: float
+    causes: list[str]
+    responses: list[Response]
+
+
+def episodes(diagram: Parametrized, result: Result, naming: Naming) -> list[Episode]:
+    """The responses of the signals that are plotted by default, to each Step that reaches them or else to the start."""
+    t = result.t
+    if len(t) < 2:
+        return []
+    steps: dict[float, list[str]] = {}
+    for path, block in _blocks(diagram):
+        if isinstance(block, Step) and np.any(block.before != block.after):
+            for time in np.unique(block.time):
+                if t[0] <= time < t[-1]:
+                    steps.setdefault(float(time), []).append(path)
+    starts = sorted(steps) or [float(t[0])]
+    names = [name for group in naming.featured for name in group if not _is_source(diagram, naming.origin(name))]
+    found = []
+    for start, end in list(zip(starts, [*starts[1:], math.inf]))[:MOST_STEPS]:
+        causes, rows = steps.get(start, []), slice(0, int(np.searchsorted(t, end)))
+        roots = [_top_block(cause) for cause in causes] or list(Outline(diagram).parts)
+        reached = {block for layer in nx.bfs_layers(diagram.graph, roots) for block in layer}
+        chosen = [name for name in names if _top_block(name) in reached][:MOST_RESPONSES]
+        responses = []
+        for name in chosen if t[rows.stop - 1] > start else ():
+            reference = _reference(diagram, naming, name)
+            target = result[reference][rows][-1] if reference and reference in result else np.zeros(0)
+            responses += _responses(result, name, naming.label(name), start, rows, np.atleast_1d(target))
+        if responses:
+            found.append(Episode(start, min(end, t[-1]), causes, responses[:MOST_RESPONSES]))
+    return found
+
+
+def _responses(result: Result, name: str, title: str, start: float, rows: slice, target: np.ndarray) -> list[Response]:
+    """One for each value of the signal that moves."""
+    table = Table.of(result)
+    info, columns = table.catalogue.find(name)
+    t, values = result.t[rows], table.rows[rows, columns]
+    setpoints = np.broadcast_to(target, info.width).tolist() if target.size in (1, info.width) else [None] * info.width
+    found = []
+    for index, label in enumerate(value_names(title, info.width, info.channels)[:MOST_RESPONSES]):
+        y = values[:, index]
+        after = y[t >= start]
+        if np.isfinite(after).all() and not np.allclose(after, y[-1], rtol=LEAST_MOVEMENT, atol=0):
+            with np.errstate(all="ignore"):
+                band = _band(after)
+                metrics = step_metrics(t, y, start=start, setpoint=setpoints[index], band=band, sampled=info.discrete)
+            unit = info.units[index] if index < len(info.units) else ""
+            found.append(Response(label, unit, metrics, metrics.settling_time <= 0.8 * (t[-1] - start), band is None))
+    return found
+
+
+def _band(y: np.ndarray) -> float | None:
+    """2% of the largest excursion for a signal that comes back, as after a disturbance; else the usual band."""
+    excursion = float(np.max(abs(y - y[-1])))
+    return 0.02 * excursion if abs(y[-1] - y[0]) < 0.1 * excursion else None
+
+
+def _blocks(diagram: Parametrized, prefix: str = "") -> list[tuple[str, Block]]:
+    found: list[tuple[str, Block]] = []
+    for name, part in diagram.blocks.items():
+        found += [(prefix + name, part)] if isinstance(part, Block) else _blocks(part, f"{prefix}{name}/")
+    return found
+
+
+def _top_block(name: str) -> str:
+    return name.partition("/")[0].partition(".")[0]
+
+
+def _is_source(diagram: Parametrized, name: str) -> bool:
+    part = Outline(diagram).parts.get(_top_block(name))
+    return isinstance(part, Inport) or (isinstance(part, Block) and not part.input_ports)
+
+
+def _reference(diagram: Parametrized, naming: Naming, name: str) -> str | None:
+    """The source from which a top-level Sum subtracts the signal, if there is one."""
+    for block, part in Outline(diagram).parts.items():
+        if isinstance(part, Sum) and part.signs in ("+-", "-+"):
+            wires = [Outline(diagram).wires.get((block, port)) for port in ("in1", "in2")]
+            feeds = {sign: naming.nearest(f"{w.source}.{w.source_port}") for sign, w in zip(part.signs, wires) if w}
+            if len(feeds) == 2 and feeds["-"] == naming.origin(name) and _is_source(diagram, feeds["+"]):
+                return feeds["+"]
+    return None

@@ -1,0 +1,207 @@
+"""The MATLAB evaluator against what the language's documentation says."""
+
+from math import inf, pi
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from loopwright.compiler.expressions.allowance import allowance
+from loopwright.compiler.expressions.evaluation import evaluate as evaluate_equation
+from loopwright.formats.matlab import terms
+from loopwright.formats.matlab.functions import FUNCTIONS
+from loopwright.formats.matlab.interpreter import Interpreter, guarded
+from loopwright.formats.matlab.syntax import parse_expression, parse_statements
+from loopwright.formats.matlab.values import MatlabError, as_value
+from loopwright.formats.simulink.workspace import value_of
+
+VARIABLES = as_value({"a": 2, "v": [10, 20, 30], "M": [[1, 2], [3, 4]], "p": {"q": {"k": 5}}})
+
+
+def evaluate(text):
+    with allowance(2_000_000, "it needs"):
+        return value_of(parse_expression(text), dict(VARIABLES))
+
+
+def run(script):
+    variables = dict(VARIABLES)
+    with allowance(2_000_000, "it needs"), guarded():
+        Interpreter(variables).run(parse_statements(script))
+    return variables
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1.5e2 + .5 + 1d1 + 2.", 162.5),
+        ("-2^2", -4),
+        ("2^-1", 0.5),
+        ("2^3^2", 64),
+        ("-a^2'", -4),
+        ("1 - 2 - 3", -4),
+        ("2\\8/2", 2),
+        ("~0 + 1", 2),
+        ("1 | 0 & 0", 1),
+        ("1 || undefined", 1),
+        ("1/0", inf),
+        ("[1 -2]", [[1, -2]]),
+        ("[1 - 2]", -1),
+        ("[1-2, 3 +4]", [[-1, 3, 4]]),
+        ("[a (1)]", [[2, 1]]),
+        ("[v(1 +1) a' a']", [[20, 2, 2]]),
+        ("[1 2 ... more\n 3]", [[1, 2, 3]]),
+        ("[1, 2 % first\n 3, 4;]", [[1, 2], [3, 4]]),
+        ("[M; [] ; 5 6]'", [[1, 3, 5], [2, 4, 6]]),
+        ("1./[2 4]", [[0.5, 0.25]]),
+        ("2.^[1 2]", [[2, 4]]),
+        ("[1; 2] + [10 20]", [[11, 21], [12, 22]]),
+        ("M*M - M^2 + M.*M", [[1, 4], [9, 16]]),
+        ("M\\[5; 11]", [[1], [2]]),
+        ("[7 10]/M", [[1, 2]]),
+        ("M^-1", [[-2, 1], [1.5, -0.5]]),
+        ("1:2 + 1", [[1, 2, 3]]),
+        ("0:0.1:0.3", [[0, 0.1, 0.2, 0.3]]),
+        ("3:-2:0", [[3, 1]]),
+        ("size(1:0)", [[1, 0]]),
+        ("v(end - 1:end)", [[20, 30]]),
+        ("v([1; 3])", [[10, 30]]),
+        ("v(v > 10)", [[20, 30]]),
+        ("v(min(end, 5))", 30),
+        ("M(2)", 3),
+        ("M(:)'", [[1, 3, 2, 4]]),
+        ("M(end, :)", [[3, 4]]),
+        ("p.q.k", 5),
+        ("(1 + 2i)' * 1j", 2 + 1j),
+        ("sqrt(-4)", 2j),
+        ("round([-2.5 0.5 1.5])", [[-3, 1, 2]]),
+        ("[mod(-1, 3) rem(-1, 3) mod(5, 0) fix(-1.5)]", [[2, -1, 5, -1]]),
+        ("[sum(M), sum(v), sum(M, 2)']", [[4, 6, 60, 3, 7]]),
+        ("[max(v), max(M, [], 2)', min(v, 15)]", [[30, 2, 4, 10, 15, 15]]),
+        ("[mean(v) norm([3 4]) det(M) trace(M) length(v) numel(M)]", [[20, 5, -2, 5, 3, 4]]),
+        ("zeros(1, 2) + ones(size([1 2])) + eye(1, 2)", [[2, 1]]),
+        ("reshape(1:4, 2, [])", [[1, 3], [2, 4]]),
+        ("blkdiag(1, diag([2 3]))", np.diag([1, 2, 3])),
+        ("kron([1 2], [1; 10])", [[1, 2], [10, 20]]),
+        ("cross([1 0 0], [0 1 0])", [[0, 0, 1]]),
+        ("conv([1 1], poly([2 3]))", [[1, -4, 1, 6]]),
+        ("polyval([1 0 1], linspace(0, 2, 3))", [[1, 2, 5]]),
+        ("deg2rad(90) + sind(30)", pi / 2 + 0.5),
+        ("double(uint8(300.4))/2", 127.5),
+        ("lqr(0, 1, 4, 1)", 2),
+        ("place([0 1; 0 0], [0; 1], [-1 -2])", [[2, 3]]),
+        ("dcgain(feedback(tf(3, [1 1]), 1))", 0.75),
+    ],
+)
+def test_expression(text, expected):
+    value = evaluate(text)
+    assert value.shape == np.atleast_2d(expected).shape
+    assert_allclose(value, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("x = 1; x(3) = 5", [[1, 0, 5]]),
+        ("x(2, :) = [1 2]", [[0, 0], [1, 2]]),
+        ("x = [1; 2]; x(end + 1) = 3;", [[1], [2], [3]]),
+        ("s.a.b = 1; s.a.c = 2; x = s.a.b + s.a.c;", 3),
+        ("[r, ~] = size(v); c = {1, 'two', 3}; x = r + c{3};", 4),
+        ("%{\nx = 2;\n%}\nx = 1; disp('it''s % done'); clc", 1),
+        ("x = 0; for k = 1:10, if k == 2, continue, elseif k > 4, break, end, x = x + k; end", 8),
+        ("x = 1; while x < 5\n x = 2*x;\nend", 8),
+        ("if ~exist('a', 'var'), a = 7; end; x = a;", 2),
+        ("switch 'b', case 'a', x = 1; case 'b', x = 2; end", 2),
+        ("k = Simulink.Parameter; k.Value = 3; k.DataType = 'double'; x = 2*k.Value;", 6),
+        ("[n, d] = tfdata(c2d(tf(1, [1 0]), 0.5), 'v'); x = [n d];", [[0, 0.5, 1, -1]]),
+        ("m = c2d(ss(0, 1, 1, 0), 2); x = [m.A m.B];", [[1, 2]]),
+    ],
+)
+def test_script(script, expected):
+    assert_allclose(run(script)["x"], np.atleast_2d(expected), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x + y*p.z", "x has no value; y has no value; p.z has no value"),
+        ("[1 2; 3]", "do not match"),
+        ("v*v", "cannot multiply"),
+        ("v(0)", "from 1"),
+        ("v(4)", "past the end"),
+        ("inv([1 2; 2 4])", "singular"),
+        ("int8(7)/2", "integer types"),
+        ("@(x) x", "function handles"),
+        ("sin(1, 2)", "these arguments"),
+        ("system('ls')", "no supported function"),
+        ("eval('1')", "no supported function"),
+        ("a.__class__", "out of place"),
+        ("zeros(1e9)", "limit"),
+        ("1:1e15", "limit"),
+        ("repmat(ones(1000), 1000, 1000)", "limit"),
+        ("M^1e15", "limit"),
+        ("ones(1000, 1)*ones(1, 10000)", "limit"),
+        ("(" * 1000 + "1", "nested more than 40"),
+        ("-" * 1000 + "1", "nested more than 40"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_refusal(text, cause):
+    with pytest.raises(MatlabError, match=cause):
+        evaluate(text)
+
+
+@pytest.mark.parametrize(
+    "script", ["while true, end", "x = 1; while 1, x = [x x]; end", "s = 'a'; while 1, s = [s s]; end"]
+)
+def test_a_script_cannot_run_for_ever(script):
+    with pytest.raises(MatlabError, match="limit"):
+        run(script)
+
+
+def test_a_long_sum_is_not_deep():
+    assert evaluate("+".join(["1"] * 2000)) == 2000
+
+
+WORDS = [*"avMp()[]{},;:.+-*/\\^'~=<>&|@%\" \n012", "end", "if ", "for ", "else ", "1e9", "...", "function ", "x = "]
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from(WORDS), max_size=14).map("".join) | st.text(max_size=20))
+def test_any_text_is_run_or_refused(text):
+    for attempt in (evaluate, run):
+        try:
+            assert attempt(text) is not None
+        except MatlabError as error:
+            assert str(error)
+
+
+ARGUMENTS = ["a", "v", "M", "p", "[]", "'x'", "-1", "1e9", "nan", "inf", "2i", "{1}", "true", "ones(2, 2, 2)"]
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(sorted(FUNCTIONS)), st.lists(st.sampled_from(ARGUMENTS), max_size=3))
+def test_any_call_gives_a_value_or_is_refused(name, arguments):
+    try:
+        value = evaluate(f"{name}({', '.join(arguments)})")
+    except MatlabError as error:
+        assert str(error)
+    else:
+        assert isinstance(value, str | dict | list) or value.ndim >= 2
+
+
+def _compounds(parts):
+    infix = st.tuples(parts, st.sampled_from(["+", "-", "*", "/", "<", "==", "&", "|"]), parts).map(" ".join)
+    forms = st.sampled_from(["({})", "-{}", "~{}", "({})^2", "2^-({})", "mod({}, 2)", "max({}, 1)", "round({})"])
+    return infix | st.builds(str.format, forms, parts)
+
+
+@settings(max_examples=200)
+@given(st.recursive(st.sampled_from(["x", "y", "3", "0.5"]), _compounds, max_leaves=8))
+def test_the_equation_of_an_expression_has_its_value(text):
+    values = {"x": 1.7, "y": -2.3}
+    number = float(value_of(parse_expression(text), as_value(values)).item())
+    symbols = {name: terms.entries_of(name, ()).reshape(1, 1) for name in values}
+    equation = terms.text_of(value_of(parse_expression(text), symbols).item())
+    assert not np.isfinite(number) or evaluate_equation(equation, values) == pytest.approx(number)

@@ -1,0 +1,36 @@
+import math
+
+import pytest
+
+from loopwright import blocks as b
+from loopwright.views.report.naming import Naming
+from loopwright.views.report.responses import episodes
+
+
+def episodes_of(diagram, **settings):
+    result = diagram.simulate(**settings)
+    return episodes(diagram, result, Naming(diagram, result))
+
+
+def test_a_first_order_loop_is_measured_from_its_step(lag_loop):
+    [(start, end, causes, [response])] = episodes_of(lag_loop)
+    assert (start, end, causes, response.label, response.settled) == (1.0, 10.0, ["r"], "y", True)
+    assert response.metrics.rise_time == pytest.approx(math.log(9) / 2, rel=1e-4)
+    assert response.metrics.settling_time == pytest.approx(math.log(50) / 2, rel=1e-4)
+    assert response.metrics.offset == pytest.approx(0, abs=1e-7)
+
+
+def test_each_step_has_its_own_episode_with_the_signals_that_it_reaches(wired):
+    blocks = {"a": b.Step(1.0), "lag": b.TransferFunction([1], [1, 1]), "y": b.Outport()}
+    blocks |= {"load": b.Step(3.0), "washout": b.TransferFunction([1, 0], [1, 2, 1]), "z": b.Outport()}
+    first, second = episodes_of(wired(blocks, "a lag y", "load washout z"), stop=30.0, max_step=0.01)
+    [y], [z] = first.responses, second.responses
+    assert (first.start, first.end, y.label, y.settled, y.moved) == (1.0, 3.0, "y", False, True)
+    assert (second.causes, z.label, z.settled, z.moved) == (["load"], "z", True, False)
+    assert (z.metrics.peak, z.metrics.peak_time) == pytest.approx((1 / math.e, 1.0), abs=0.01)  # of t exp(-t)
+
+
+def test_without_a_step_the_start_counts_and_still_signals_are_left_out(wired):
+    d = wired({"x": b.Integrator(1.0), "k": b.Gain(-1), "c": b.Constant(2), "still": b.Gain(3)}, "x k x", "c still")
+    [episode] = episodes_of(d, stop=10.0)
+    assert (episode.start, episode.causes, [r.label for r in episode.responses]) == (0.0, [], ["x", "k"])
