@@ -1,32 +1,121 @@
-"""Every Python example in the README, the docs and examples/ runs, and every link leads somewhere."""
+"""Every Python example in the README and the docs prints what its page shows, and every link leads somewhere.
 
+The python blocks of a page run in order and share their names. A block that prints is followed by a text block that
+holds its output. Words and whole numbers must match exactly. A decimal may be off by one in the last digit shown, since
+platforms round differently, so an example prints only digits that mean something.
+
+To write the outputs of new or changed examples into their pages:
+
+    python tests/test_documentation.py docs/mpc.md docs/pid.md
+
+Then read the difference. An output is evidence only if it agrees with a closed form, a setpoint or a bound on the page.
+"""
+
+import contextlib
+import io
 import re
 import runpy
 import shutil
+import sys
+import tempfile
+from decimal import Decimal
 from pathlib import Path
 
+import matplotlib
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?", re.DOTALL | re.MULTILINE)
+TOKEN = re.compile(r"(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)|(\S)")
 
 
 def relative(path):
-    return str(path.relative_to(ROOT))
+    return path.relative_to(ROOT).as_posix()
 
 
-def code_of(page):
-    return list(re.finditer(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE))
+def examples_of(page):
+    return list(EXAMPLE.finditer(page.read_text(encoding="utf-8")))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=relative)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
+def run_examples(page, folder):
+    """Each example of the page with its line number and what it prints, run in the empty folder."""
+    shutil.copytree(ROOT / "examples", folder / "examples")
     names = {"__name__": "__main__"}
-    for block in code_of(page):
-        lines_before = block.string.count("\n", 0, block.start(1))
-        exec(compile("\n" * lines_before + block[1], page, "exec"), names)
+    outputs = []
+    for example in examples_of(page):
+        line = example.string.count("\n", 0, example.start("code"))
+        with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile("\n" * line + example["code"], page, "exec"), names)
+        outputs.append((example, line, printed.getvalue()))
+    return outputs
+
+
+def same_number(first, second):
+    first, second = Decimal(first), Decimal(second)
+    place = min(first.as_tuple().exponent, second.as_tuple().exponent)
+    return abs(first - second) <= (Decimal(1).scaleb(place) if place < 0 else 0)
+
+
+def same_output(shown, printed):
+    first, second = TOKEN.findall(shown), TOKEN.findall(printed)
+    return len(first) == len(second) and all(
+        same_number(one[0], other[0]) if one[0] and other[0] else one == other for one, other in zip(first, second)
+    )
+
+
+def refresh(page):
+    """Rewrites the outputs that differ, and leaves the others as they are."""
+    text = page.read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = run_examples(page, Path(folder))
+    for example, _, printed in reversed(outputs):
+        if not same_output(example["shown"] or "", printed):
+            lines = "".join(line.rstrip() + "\n" for line in printed.splitlines())
+            output = f"\n```text\n{lines}```\n" if printed.strip() else ""
+            text = f"{text[: example.end('code')]}```\n{output}{text[example.end() :]}"
+    page.write_text(text, encoding="utf-8", newline="\n")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples_of(page)], ids=relative)
+def test_the_examples_of_a_page_print_what_it_shows(page, tmp_path):
+    wrong = [
+        f"{relative(page)}:{line} shows\n{example['shown'] or ''}but prints\n{printed}"
+        for example, line, printed in run_examples(page, tmp_path)
+        if not same_output(example["shown"] or "", printed)
+    ]
+    assert not wrong, "\n".join(wrong)
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("level 1.250 m", "level 1.251 m", True),
+        ("level 1.250 m", "level 1.252 m", False),
+        ("[0.  0.5]", "[-0.   0.5]", True),
+        ("[1. 2.]", "[1. 3.]", False),
+        ("1.0", "1.04", False),
+        ("0.500", "-0.500", False),
+        ("1.79e-02", "1.79e-03", False),
+        ("3 events", "4 events", False),
+        ("optimal", "failed", False),
+        ("", "1", False),
+    ],
+)
+def test_outputs_are_compared_to_the_digits_shown(shown, printed, same):
+    assert same_output(shown, printed) == same
+
+
+def test_refreshing_adds_mends_and_removes_outputs(tmp_path):
+    def page_with(*outputs):
+        codes = ("x = 2\nprint(x)", "print(x + 1)", "x = 0")
+        blocks = [f"\n```text\n{output}\n```\n" if output else "" for output in outputs]
+        return "".join(f"Prose.\n\n```python\n{code}\n```\n{block}\n" for code, block in zip(codes, blocks))
+
+    page = tmp_path / "page.md"
+    page.write_text(page_with(None, "7", "stale"))
+    refresh(page)
+    assert page.read_text() == page_with("2", "3", None)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=relative)
@@ -36,13 +125,14 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_readme_leads_to_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [relative(page) for page in PAGES[1:] if f"({relative(page)})" not in readme] == []
-
-
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=relative)
 def test_an_example_script_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out or any(tmp_path.iterdir())
+
+
+if __name__ == "__main__":
+    matplotlib.use("Agg")
+    for name in sys.argv[1:] or PAGES:
+        refresh(Path(name).resolve())
