@@ -109,17 +109,26 @@ class DelayLine:
     """Asks the engine to remember an input, and to give its past value as `State.delayed`.
 
     port: the input to remember.
-    time: the delay, or its upper limit if `time_port` is given.
+    time: the delay, or its upper limit if `time_port` is given. With several fixed delays, `State.delayed` holds
+        the input of each of those times ago, end to end.
     initial: the value from before the start of the run.
     time_port: an input that gives the delay; the outputs then feed through from it.
     pade_order: the order of the approximation used in linearization.
     """
 
     port: str
-    time: float
+    time: float | tuple[float, ...]
     initial: Any = 0.0
     time_port: str | None = None
     pade_order: int = 3
+
+    def __post_init__(self) -> None:
+        if self.time_port and len(self.times) != 1:
+            raise ValueError("a delay line with a time_port has one time, its upper limit")
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        return self.time if isinstance(self.time, tuple) else (self.time,)
 
 
 class Alert(NamedTuple):

@@ -107,7 +107,7 @@ class _Linearizer:
         self.measured = [(evaluation.given if line in cut else evaluation.values)[line][k] for line, k in outs]
         rows = evaluation.gather("derivative") + [z for node in self.sampled for z in evaluation.next_z(node)]
         rows += [value for line in held for value in evaluation.given[line]]
-        rows += [value for node in layout.delayed for value in opened.delay_input(node)] + self.measured
+        rows += [value for node in layout.delayed for value in opened.evaluation.delay_input(node)] + self.measured
         columns = self.states + opened.indices(opened.places[node] for node in layout.delayed)
         columns += [opened.places[line].start + channel for line, channel in ins]
         if len(set(columns)) < len(columns):
@@ -209,7 +209,7 @@ def _pade(nodes: Sequence[Node], opened: Opened, order: int | None) -> tuple[Flo
     for node in nodes:
         line = node.block.delay_line
         assert line is not None
-        delay = line.time
+        (delay,) = line.times
         if line.time_port and (source := node.source_of(line.time_port)):
             delay = float(np.clip(opened.function(opened.evaluation.values[source])(opened.point)[0], 0, delay))
         n = 0 if delay == 0 else line.pade_order if order is None else order

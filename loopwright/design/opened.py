@@ -58,12 +58,6 @@ class Opened:
     def indices(places: Iterable[slice]) -> list[int]:
         return [index for place in places for index in range(place.start, place.stop)]
 
-    def delay_input(self, node: Node) -> Nodes:
-        line = node.block.delay_line
-        source = node.source_of(line.port) if line else None
-        assert source is not None
-        return self.evaluation.values[source]
-
     def _trace(self, outputs: Nodes) -> Trace:
         return self.builder.graph.trace(outputs, len(self.point))
 

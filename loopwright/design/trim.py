@@ -37,7 +37,11 @@ class Balance:
                 new = evaluation.apply(node, "rest", None) if "rest" in node.methods else evaluation.next_z(node)
                 require(new, layout.span(node, "z"), layout.state_names(node, "z"))
             if node.sizes.delayed:
-                require(opened.delay_input(node), opened.places[node], value_names(node.path, node.sizes.delayed, ()))
+                require(
+                    opened.evaluation.delay_input(node),
+                    opened.places[node],
+                    value_names(node.path, node.sizes.delayed, ()),
+                )
 
 
 def trim(

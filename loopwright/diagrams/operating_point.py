@@ -115,8 +115,11 @@ def impose(point: OperatingPoint | Mapping[str, Any], layout: Layout, memory: Fl
         if not line.node.driven and len(point._signals.get(line.name, ())) == line.width:
             memory[layout.held_span(line)] = point._signals[line.name]
     drive(point.inputs, layout, memory)
-    delays = [
-        delay._replace(initial=numbers(node.path, point._delayed.get(node.path, delay.initial), len(delay.initial)))
-        for node, delay in zip(layout.delayed, system.delays)
+    contents = [
+        part
+        for node in layout.delayed
+        for whole in [numbers(node.path, point._delayed.get(node.path, node.initial.delayed), node.sizes.delayed)]
+        for part in np.split(whole, len(node.delays))
     ]
+    delays = [delay._replace(initial=initial) for delay, initial in zip(system.delays, contents)]
     return dataclasses.replace(system, delays=delays)

@@ -75,7 +75,7 @@ class Result:
     linearizations: Sequence[Linearization] = ()
     stopped_by: str | None = None
     _edges: Floats | None = None  # rows from just before jumps, which make plots sharp
-    _ending: Any = None  # the simulation, for a run that goes on from here
+    _ending: Any = None  # what is needed by a run that goes on from here
 
     @property
     def t(self) -> Floats:
@@ -161,9 +161,6 @@ class Result:
         from loopwright.views.plots import plot
 
         return plot(self, signals, path, show)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_ending": None}
 
     def __repr__(self) -> str:
         span = f"t = {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else "empty"

@@ -88,9 +88,8 @@ class Equations:
             outputs["event"] = [v for new, nx in after for v in new[:nx]] + [v for new, nx in after for v in new[nx:]]
         delays = [(node, line) for node in layout.delayed if (line := node.block.delay_line)]
         if delays:
-            inputs = [flow.values[source] for node, line in delays if (source := node.source_of(line.port))]
-            outputs["remember"] = [value for values in inputs for value in values]
-            outputs["remember"] += [flow.present_delay(node) for node, _ in delays]
+            outputs["remember"] = [value for node in layout.delayed for value in flow.delay_input(node)]
+            outputs["remember"] += [flow.present_delay(node) for node, _ in layout.delay_lines]
         if self._locate_events:
             counters = [flow.recall(node)[-1] for node, line in delays if line.time_port]
             others = flow.gather("kinks") + counters + flow.gather("turning_points")

@@ -34,7 +34,8 @@ class Builder:
                     self.pool[method] = self.graph.reserve(method.trace.constants.tolist())
         self._applied: dict[tuple[Any, ...], Nodes] = {}
         self._unknowns = itertools.count(-1, -1)
-        self.recalls = {node: Recall(node.sizes.delayed + 1) for node in layout.delayed}
+        self.recalls = {node: Recall(node.sizes.delayed // len(node.delays) + 1) for node in layout.delayed}
+        self.delay_lines = [node for node, _ in layout.delay_lines]
 
     def load(self, place: slice | int, shift: int = 0) -> Nodes:
         start, stop = (place, place + 1) if isinstance(place, int) else (place.start, place.stop)
@@ -185,8 +186,17 @@ class Pass:
         (bias,), delay = self.builder.load(BIAS), graph.literal(0)
         if source:  # steps do not land on the breaks of a variable delay, so it always reads what follows one
             bias, delay = graph.add("fabs", (bias,)), self.values[source][0]
-        number = graph.literal(self.layout.delayed.index(node))
-        return graph.call(self.builder.recalls[node], [number, self._times[0], bias, delay, graph.literal(0)])
+        first, arguments = self.builder.delay_lines.index(node), [self._times[0], bias, delay, graph.literal(0)]
+        lines = [graph.literal(first + k) for k in range(len(node.delays))]
+        calls = [graph.call(self.builder.recalls[node], [number, *arguments]) for number in lines]
+        return [value for results in calls for value in results[:-1]] + calls[0][-1:]
+
+    def delay_input(self, node: Node) -> Nodes:
+        """What goes into the node's delay line, once for each of its times."""
+        line = node.block.delay_line
+        source = node.source_of(line.port) if line else None
+        assert source is not None
+        return self.values[source] * len(node.delays)
 
     def present_delay(self, node: Node) -> int:
         """The signal that sets a variable delay, or zero; but infinity while a subsystem resets the line."""

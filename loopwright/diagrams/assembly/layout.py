@@ -76,7 +76,7 @@ class Layout:
         for node in nodes:
             self._enter(node)
 
-    @property
+    @functools.cached_property
     def shape(self) -> list[Any]:
         """Layouts of equal shape can share a memory."""
         parts = [(node.path, node.sizes[:3], node.sizes.delayed) for node in self.nodes]
@@ -140,6 +140,11 @@ class Layout:
         return True
 
     @property
+    def delay_lines(self) -> list[tuple[Node, float]]:
+        """Each line that the scheduler keeps, with its delay. A block has one for each of its times."""
+        return [(node, time) for node in self.delayed for time in node.delays]
+
+    @property
     def alerts(self) -> list[tuple[Node, Alert]]:
         """Those that a run heeds."""
         return [(node, alert) for node in self._with_alerts for alert in node.alerts if alert.kind != "note"]
@@ -167,8 +172,9 @@ class Layout:
                 periodic_jumps=sorted(Clock(period, offset % period) for period, offset in periodic),
                 jumps=once[np.isfinite(once)],
                 delays=[
-                    Delay(line.time, line.time_port is not None, node.initial.delayed, node.initial.delayed)
+                    Delay(time, line.time_port is not None, initial, initial)
                     for node, line in lines
+                    for time, initial in zip(node.delays, np.split(node.initial.delayed, len(node.delays)))
                 ],
                 max_step=min((limit for _, limit in self._timings.values()), default=np.inf),
                 every_step=self._every_step or (not locate_events and self.totals.crossings > 0),

@@ -79,6 +79,11 @@ class Node:
         return float(self.clock.period) if self.clock else None
 
     @property
+    def delays(self) -> tuple[float, ...]:
+        """The times of its delay line, if it has one."""
+        return line.times if (line := self.block.delay_line) else ()
+
+    @property
     def widths(self) -> tuple[int, ...]:
         return tuple([source.width if source else 0 for source in self.sources])
 

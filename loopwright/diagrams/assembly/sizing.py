@@ -41,6 +41,7 @@ class Trial:
         s.channels = channels
         if line := block.delay_line:
             s.delayed = np.zeros_like(self.inputs[[port.name for port in node.inputs].index(line.port)]) + line.initial
+            s.delayed = np.tile(s.delayed, len(line.times))
         if overrides(block, "crossings"):
             s.side = np.sign(_floats(self.call("crossings")))
             s.fired = np.zeros_like(s.side)

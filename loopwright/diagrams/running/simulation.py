@@ -6,12 +6,13 @@ import functools
 import time
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.compiler.tracing import jit
+from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.linking import Linker, Program
 from loopwright.diagrams.assembly.equations import LOCK, Assembly, assemble, assembling
 from loopwright.diagrams.assembly.nodes import Node
@@ -26,7 +27,7 @@ from loopwright.diagrams.running.progress import Bar
 from loopwright.diagrams.settings import Settings
 from loopwright.errors import DiagramError, Interrupted, LoopwrightWarning, SimulationError, warn
 from loopwright.solvers.scheduler import state
-from loopwright.solvers.scheduler.scheduler import Scheduler, StiffParts, is_fixed_step
+from loopwright.solvers.scheduler.scheduler import Checkpoint, Scheduler, StiffParts, is_fixed_step
 from loopwright.solvers.scheduler.system import rational
 
 Initial = Result | OperatingPoint | Values | None
@@ -41,6 +42,15 @@ class Runnable(Parametrized):
     def _snapshot(instant: Instant, block: TimeBasedLinearizer) -> tuple[Any, str | None]:
         """The linear model that the block asks for, and a complaint about it, if there is one."""
         raise NotImplementedError
+
+
+class Ending(NamedTuple):
+    """All that a later run needs in order to go on from a result. It is plain data, so it can be pickled."""
+
+    shape: list[Any]
+    first_memory: Floats
+    memory: Floats
+    checkpoint: Checkpoint
 
 
 class Simulation:
@@ -91,27 +101,31 @@ class Simulation:
         wanted = [(t, node) for node in nodes for t in node.block.jumps if isinstance(t, float) and t >= self.t]
         return sorted(wanted, key=lambda snapshot: snapshot[0])
 
-    def _take_over(self, other: Simulation | None) -> None:
+    def _take_over(self, other: Ending | None) -> None:
         if other is None:
-            raise DiagramError("This result cannot be continued: it is partial, or was loaded from a file.")
-        if other._layout is not self._layout and other._layout.shape != self._layout.shape:
+            raise DiagramError(
+                "This result cannot be continued: it holds only recorded signals, as one does that comes from an NPZ "
+                "file, from `Simulation.result`, or from a run that failed or was interrupted."
+            )
+        end = other.checkpoint
+        if other.shape is not self._layout.shape and other.shape != self._layout.shape:
             raise DiagramError("This result cannot be continued: the diagram's blocks or their sizes have changed.")
-        if self._settings.stop is not None and self._settings.stop < other.t:
-            raise DiagramError(f"The stop time {self._settings.stop:g} is before {other.t:g}, where the result ends.")
-        for node, delay in zip(self._layout.delayed, self._scheduler.system.delays):
-            if not other._scheduler.remembers(delay.time):
+        if self._settings.stop is not None and self._settings.stop < end.t:
+            raise DiagramError(f"The stop time {self._settings.stop:g} is before {end.t:g}, where the result ends.")
+        for node, delay in self._layout.delay_lines:
+            if not end.remembers(delay):
                 raise DiagramError(
                     f"This result cannot be continued: the delay of {node.path} now reaches further back than the run "
                     "remembers. Use a VariableTransportDelay, whose max_delay says how much to keep."
                 )
         carried = slice(0, self._layout.sections["ticks"].start)
-        self._memory[carried] = other._memory[carried]
+        self._memory[carried] = other.memory[carried]
         self._memory[state.REFRESH] = 1.0
         for line in self._layout.held:
             place = self._layout.held_span(line)
-            if line.node.driven and not np.array_equal(self._first_memory[place], other._first_memory[place]):
+            if line.node.driven and not np.array_equal(self._first_memory[place], other.first_memory[place]):
                 self._memory[place] = self._first_memory[place]
-        self._scheduler.take_over(other._scheduler)
+        self._scheduler.resume(end)
 
     @property
     def t(self) -> float:
@@ -216,7 +230,10 @@ class Simulation:
         """What has been recorded so far."""
         return self._result(copy=True)
 
-    def _result(self, copy: bool, ending: Simulation | None = None) -> Result:
+    def _ending(self) -> Ending:
+        return Ending(self._layout.shape, self._first_memory, self._memory, self._scheduler.checkpoint())
+
+    def _result(self, copy: bool, ending: Ending | None = None) -> Result:
         run, written = self._run, self._scheduler.written
         table, crossings = written("record", "rows", run.record.count), self._layout.crossings
         events = [
@@ -273,4 +290,4 @@ def simulate(
     simulation.advance(settings.stop, inputs)
     for when, node in simulation._snapshots:
         simulation._warn((node, when), f"{node.path} took no snapshot at t = {when:g}: the run ended before then.")
-    return simulation._result(copy=False, ending=simulation)
+    return simulation._result(copy=False, ending=simulation._ending())

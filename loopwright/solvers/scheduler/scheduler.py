@@ -52,6 +52,24 @@ class StiffParts:
         return StiffParts(Program.compile(jacobian=matrix.trace)["jacobian"], matrix.rows, matrix.columns, factoring)
 
 
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """Where a run has stopped, as plain data. `ring` and `history` are fields of `state.History`."""
+
+    t: float
+    start: float
+    x: Floats
+    h_next: float | None
+    crossings: dict[str, Floats]
+    ring: dict[str, Any]
+    history: dict[str, Floats]
+
+    def remembers(self, duration: float) -> bool:
+        """Whether the delay lines still hold their inputs of that long ago."""
+        first = self.ring["first"]
+        return not first or self.history["rows"][first % self.ring["capacity"], 0] <= self.t - duration
+
+
 def is_fixed_step(solver: str) -> bool:
     return solver in TABLEAUS and TABLEAUS[solver].embedded is None
 
@@ -195,32 +213,33 @@ class Scheduler:
         rows, edges = (np.empty((count, width + 1)) for count in (record.capacity, record.edge_capacity))
         record.point(strict=strict, rows=rows, edges=edges)
 
-    def take_over(self, other: Scheduler) -> None:
+    def checkpoint(self) -> Checkpoint:
+        """Of a run that has ended. It shares that run's arrays."""
+        run, history = self.run, self.run.part("history")
+        return Checkpoint(
+            run.t,
+            run.start,
+            run.arrays["x"],
+            run.stepper.h_next if run.stepper.adaptive else None,
+            {name: run.part("watch").arrays[name] for name in _CROSSING_MEMORY if run.n_crossings},
+            {name: getattr(history, name) for name in ("first", "count", "capacity", "origin")},
+            {name: history.arrays[name] for name in ("rows", "initial", "peak", "reset_at") if history.n_lines},
+        )
+
+    def resume(self, old: Checkpoint) -> None:
         """Goes on from where another run of a system of the same shape has stopped."""
-        run, old = self.run, other.run
+        run, history = self.run, self.run.part("history")
         run.t = self._since = old.t
         run.start = old.start
-        run.arrays["x"][:] = old.arrays["x"]
-        if run.stepper.adaptive and old.stepper.adaptive:
-            run.stepper.h_next = old.stepper.h_next
+        run.arrays["x"][:] = old.x
+        if run.stepper.adaptive and old.h_next is not None:
+            run.stepper.h_next = old.h_next
         self._set_up_calendar()
-        if run.n_crossings:
-            for name in _CROSSING_MEMORY:
-                run.part("watch").arrays[name][:] = old.part("watch").arrays[name]
-        if self.system.delays:
-            history, older = run.part("history"), old.part("history")
-            history.first, history.count, history.capacity, history.origin = (
-                older.first,
-                older.count,
-                older.capacity,
-                older.origin,
-            )
-            history.point(**{name: older.arrays[name].copy() for name in ("rows", "initial", "peak", "reset_at")})
-
-    def remembers(self, duration: float) -> bool:
-        """Whether the delay lines still hold their inputs of that long ago."""
-        history = self.run.part("history")
-        return not history.first or history.arrays["rows"][history.first % history.capacity, 0] <= self.run.t - duration
+        for name, values in old.crossings.items():
+            run.part("watch").arrays[name][:] = values
+        for name, value in old.ring.items():
+            setattr(history, name, value)
+        history.point(**{name: values.copy() for name, values in old.history.items()})
 
     def reopen(self) -> None:
         """Has the present instant worked out again, because an input has changed."""

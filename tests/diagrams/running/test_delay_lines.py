@@ -1,6 +1,8 @@
 """Transport delays in the scheduler."""
 
+import copy
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -92,3 +94,27 @@ def test_a_subsystem_that_resets_empties_its_delay(wired, again, variable):
     d = wired({"gate": b.Steps([0, 2, again], [1, 0, 1]), "t": b.Clock(), "s": sub}, "gate s.on", "t s.u")
     result = d.simulate(times=[1.5, again, again + 0.9, again + 1, again + 1.5])
     assert result["s"] == approx([0.5, -1, -1, again, again + 0.5])
+
+
+class Echoes(b.Block):
+    feedthrough = False
+    delay_line = b.DelayLine("in", (0.5, 2.0), initial=[7.0, 8.0])
+
+    def output(self, t, s, u):
+        return s.delayed
+
+
+def test_a_line_with_several_times_gives_the_input_of_each_time_ago():
+    out = lw.testing.drive(Echoes(), b.Ramp([1.0, -2.0]), t=[0.25, 1, 3])
+    np.testing.assert_allclose(out, [[7, 8, 7, 8], [0.5, -1, 7, 8], [2.5, -5, 1, -2]], atol=1e-12)
+
+
+@pytest.mark.parametrize("twin", [copy.copy, copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_a_copied_or_pickled_result_can_be_continued(wired, twin):
+    # y' = 1 - y(t - 1) from rest gives y(3) = 3 - 2^2/2 + 1/6, by the method of steps.
+    blocks = {"r": b.Constant(1), "e": b.Sum("+-"), "y": b.Integrator(), "lag": b.TransportDelay(1)}
+    d = wired(blocks | {"high": b.Relay(0.5, 0.2)}, "r e.in1 y lag e.in2", "y high")
+    half = twin(d.simulate(1.5))
+    for diagram in (d, d.copy()):
+        result = diagram.simulate(3, initial=half)
+        assert result["y"][-1] == pytest.approx(7 / 6, rel=1e-8) and not result.events
