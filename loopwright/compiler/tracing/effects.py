@@ -47,6 +47,9 @@ _HARMLESS_SPECIALS = {
     "__setattr__",
     "__delattr__",
     "__call__",
+    "__replace__",  # of every dataclass, from Python 3.13
+    "__annotate__",  # these two of every class with annotations, from Python 3.14
+    "__annotate_func__",
 }
 
 # Tells whether one thing has changed and, if asked to, puts it back as it was.
