@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import cython_lapack
 
 from loopwright.compiler.tracing.derivatives import jacobian
 from loopwright.compiler.tracing.graph import Floats, Graph, Trace
@@ -51,7 +53,8 @@ class Stages:
                 trace.instructions, trace.outputs, len(trace.constants), trace.n_inputs, self.nx + nu
             )
             words += [program.address, address_of(linker.constants), linker.links(program)]
-        self._codes = np.array([*words, kernel.DGESV], dtype=np.uint64)
+        self._codes = np.array([*words, _dgesv()], dtype=np.int64)
+        self._workspace = functools.cache(lambda name: kernel.workspace(TABLEAUS[name], self.nx, nu, f.n_inputs))
 
     def sweep(self, method: Method, points: Floats, scale: Floats, chained: bool = False) -> Floats | None:
         """(samples, states + signals, value + slopes by x and u); None if the model has no value somewhere.
@@ -60,12 +63,21 @@ class Stages:
         chained: whether each sample starts where the last ended. The states in `points` are then overwritten.
         """
         out = np.empty((len(points), self._rows, 1 + self.nx + self.nu))
-        status = kernel.sweep(self._codes, TABLEAUS[method.name], method.substeps, self.dt, chained, scale, points, out)
+        tableau, room = TABLEAUS[method.name], self._workspace(method.name)
+        status = kernel.sweep(self._codes, tableau, method.substeps, self.dt, chained, scale, points, out, *room)
         for linker in self._linkers if status else ():
             failure, linker.failure = linker.failure, None
             if failure and status == FATAL:
                 raise failure[1]
         return None if status else out
+
+
+def _dgesv() -> int:
+    """The address of LAPACK's linear solver, which SciPy exports in a capsule."""
+    capsule, api = cython_lapack.__pyx_capi__["dgesv"], ctypes.pythonapi
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    return int(pointer(capsule, name(capsule)))
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,0 +1,97 @@
+"""Compiling loops with numba, into an object file that needs neither numba nor Python to run."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, overload, register_jitable
+
+from loopwright.compiler.kernels.loops import Loops, call_address, kinds_taken
+from loopwright.compiler.tracing.jit import target_machine
+
+OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+WORD = ir.IntType(64)
+
+# Numba's functions return a status, and their value through a pointer; these can raise nothing.
+_WRAPPER = """
+declare i32 @"{inner}"(ptr, ptr, ptr)
+define i64 @loopwright_{name}(ptr %words) {{
+%value = alloca i64
+%exception = alloca ptr
+%status = call i32 @"{inner}"(ptr %value, ptr %exception, ptr %words)
+%result = load i64, ptr %value
+ret i64 %result
+}}"""
+
+
+@intrinsic
+def _call(typing: Any, address: Any, pointers: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = [builder.extract_value(arguments[1], k) for k in range(len(pointers))]
+        kind = ir.FunctionType(WORD, [word.type for word in words])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), words)
+
+    return types.int64(address, pointers), generate
+
+
+overload(call_address, jit_options=OPTIONS, strict=False)(
+    lambda address, pointers: lambda address, pointers: _call(address, pointers)
+)
+
+
+def _taking_words(function: Callable[..., Any]) -> Callable[[Any], Any]:
+    """The function, with its arguments packed into words as `kinds_taken` says."""
+    scalars = [(numba.from_dtype(np.dtype(kind)), rank) for kind, rank in kinds_taken(function)]
+    taken = types.Tuple([types.Array(scalar, rank, "C") if rank else scalar for scalar, rank in scalars])
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = (builder.load(builder.gep(arguments[0], [WORD(k)]), align=1) for k in itertools.count())
+        values = []
+        for kind in taken:
+            if not isinstance(kind, types.Array):
+                values.append(builder.bitcast(next(words), context.get_value_type(kind)))
+                continue
+            array = context.make_array(kind)(context, builder)
+            data, shape = builder.inttoptr(next(words), array.data.type), list(itertools.islice(words, kind.ndim))
+            strides = list(itertools.accumulate(shape[:0:-1], builder.mul, initial=WORD(8)))[::-1]
+            context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
+            values.append(array._getvalue())
+        return context.make_tuple(builder, taken, values)
+
+    @intrinsic
+    def unpacked(typing: Any, words: Any) -> Any:
+        return taken(words), generate
+
+    return lambda words: function(*unpacked(words))
+
+
+def object_code(loops: Loops) -> bytes:
+    """Of the entry points, for this processor."""
+    for function in (*loops.functions, *loops.entry_points):
+        register_jitable(**OPTIONS)(function)
+    machine = target_machine(2)
+    module = llvm.parse_assembly("")
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    for entry in loops.entry_points:
+        signature = types.int64(types.CPointer(types.int64))
+        (compiled,) = numba.njit(signature, **OPTIONS)(_taking_words(entry)).overloads.values()
+        part = llvm.parse_assembly(compiled.library.get_llvm_str())
+        wrapper = llvm.parse_assembly(_WRAPPER.format(inner=compiled.fndesc.llvm_func_name, name=entry.__name__))
+        wrapper.triple, wrapper.data_layout = part.triple, part.data_layout
+        part.link_in(wrapper)
+        for symbol in (*part.functions, *part.global_variables):
+            if not symbol.is_declaration and not symbol.name.startswith("loopwright_"):
+                symbol.linkage = "internal"
+        module.link_in(part)
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    builder.getModulePassManager().run(module, builder)
+    needed = [symbol.name for symbol in (*module.functions, *module.global_variables) if symbol.is_declaration]
+    assert not [name for name in needed if name.startswith(("numba", "NRT", "Py"))], needed
+    return machine.emit_object(module)
