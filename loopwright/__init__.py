@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from loopwright import blocks, testing
-from loopwright.blocks.linear.models import c2d
+from loopwright.blocks.linear.discretizing import c2d
 from loopwright.design.metrics import step_metrics
 from loopwright.design.sweeps.sweep import Sweep
 from loopwright.diagrams.diagram import Diagram

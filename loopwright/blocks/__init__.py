@@ -23,6 +23,7 @@ from loopwright.blocks.estimation import (
     UnscentedKalmanFilter,
 )
 from loopwright.blocks.functions import ODE, Function, SampledFunction
+from loopwright.blocks.linear.identified import StepResponse, TransferMatrix
 from loopwright.blocks.linear.models import LinearModel
 from loopwright.blocks.linear.pid import PID
 from loopwright.blocks.linear.systems import LTI, DiscreteStateSpace, Discretized, StateSpace
@@ -149,6 +150,7 @@ __all__ = [
     "State",
     "StateSpace",
     "Step",
+    "StepResponse",
     "Steps",
     "Stop",
     "Sum",
@@ -158,6 +160,7 @@ __all__ = [
     "TimeSeries",
     "Timing",
     "TransferFunction",
+    "TransferMatrix",
     "TransportDelay",
     "Trigger",
     "UniformNoise",

@@ -123,6 +123,18 @@ class Dynamics:
     untraced: str | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DelayedDynamics(Dynamics):
+    """Its functions take (t, x, u, w), where w[i] is taps(t, x, u, w)[i] of delays[i] ago.
+
+    history: w until the first values come out of the delays.
+    """
+
+    taps: TraceFunction
+    delays: tuple[float, ...]
+    history: Floats
+
+
 def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
     """The dynamics of a `Model`. Its inputs are the ports that must be wired, and the optional ones in `wanted`.
 
@@ -130,6 +142,14 @@ def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
     """
     if not isinstance(model, Block):
         return model._dynamics()
+    dynamics = delayed_dynamics_of(model, wanted)
+    if dynamics.delays:
+        raise DiagramError(f"a {type(model).__name__} cannot serve as a model: it has no state, or has a delay")
+    return dynamics
+
+
+def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDynamics:
+    """Like `dynamics_of`, with the block's delay line cut."""
     ports = as_ports(model.input_ports)
     given = getattr(model, "port_defaults", {})
     names = {name.partition("[")[0] for name in wanted}
@@ -139,13 +159,18 @@ def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
     dt = model.sample_time if isinstance(model.sample_time, float) else None
     initial = model.initial_state(Setup(tuple(widths.get(p.name, 0) for p in ports), dt))
     x0 = vector(initial.z if dt else initial.x).astype(float)
-    if not len(x0) or model.delay_line:
-        raise DiagramError(f"a {type(model).__name__} cannot serve as a model: it has no state, or has a delay")
+    line = model.delay_line
+    if not (len(x0) or line) or (line and line.time_port):
+        raise DiagramError(f"a {type(model).__name__} cannot serve as a model: it has no state, or has a varying delay")
+    delays = tuple(np.repeat(line.times, widths[line.port]).tolist()) if line else ()
+    history = np.resize(line.initial, len(delays)).astype(float) if line else np.zeros(0)
     ends = itertools.accumulate(widths.values(), initial=1 + len(x0))
     places = dict(zip(widths, itertools.starmap(slice, itertools.pairwise(ends))))
     outputs = as_ports(model.output_ports)
 
     def apply(name: str, v: Any, tracing: bool = False) -> Any:
+        if name == "taps":
+            return np.concatenate([v[places[line.port]] for _ in line.times]) if line else v[:0]
         own = tracing and not type(model).__module__.startswith("loopwright.blocks.")
 
         def call(method: str, **known: Any) -> Any:
@@ -153,13 +178,13 @@ def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
             x, inputs = w[1 : 1 + len(x0)], [w[places[p.name]] if p.name in places else None for p in ports]
             state = {"z": x, "dt": dt} if dt else {"x": x, "z": initial.z}
             bound = rebound(getattr(model, method)) if own else getattr(model, method)
-            return bound(w[0], State(last_instant=w[0], **state, **known), *inputs)
+            return bound(w[0], State(last_instant=w[0], delayed=w[len(w) - len(delays) :], **state, **known), *inputs)
 
         side = np.sign(vector(call("crossings")))
         y = per_port(call("output", side=side), len(outputs))
         return y if name == "output" else vector(call(name, side=side, y=y))
 
-    point = np.concatenate([[0.0], x0, np.nan_to_num(defaults, nan=1.0)])
+    point = np.concatenate([[0.0], x0, np.nan_to_num(defaults, nan=1.0), history])
     try:
         with np.errstate(all="ignore"):
             sizes = [len(y) for y in apply("output", point)]
@@ -189,7 +214,7 @@ def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
         return TraceFunction(trace)
 
     labels = model.state_names(len(x0)) or (outputs[0].channels if sizes == [len(x0)] else ())
-    return Dynamics(
+    return DelayedDynamics(
         Variables.of([("x", len(x0), labels)]),
         Variables.of((p.name, widths[p.name], p.channels) for p in used),
         Variables.of((p.name, size, p.channels) for p, size in zip(outputs, sizes)),
@@ -199,4 +224,7 @@ def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
         function("update" if dt else "derivative", len(x0)),
         function("output", sum(sizes)),
         next(iter(reasons), None),
+        taps=function("taps", len(delays)),
+        delays=delays,
+        history=history,
     )

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
 import control
 import numpy as np
-import scipy.linalg
 
 from loopwright.blocks.contract import Timing
+from loopwright.blocks.linear.models import DeadTimes
+from loopwright.blocks.linear.plants import Linearized, point_of
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.blocks.subsystems import Inport, Outport
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.linking import CallFailed
 from loopwright.design.opened import Opened
+from loopwright.design.pade import approximated
 from loopwright.design.trim import unrest
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.rates import is_triggered, timing_of
 from loopwright.diagrams.names import value_names
+from loopwright.diagrams.operating_point import OperatingPoint
 from loopwright.diagrams.running.instant import Instant
 from loopwright.errors import DiagramError
-from loopwright.solvers.scheduler.system import Clock, common_divisor
+from loopwright.solvers.sampling import Hybrid
+from loopwright.solvers.scheduler.system import Clock, common_divisor, rational
 
 Channel = tuple[Line, int]
 MOST_TICKS = 10_000
@@ -48,13 +54,30 @@ def linearize(
     outputs: Sequence[Any] | None,
     open_loop: Sequence[Any] = (),
     pade_order: int | None = None,
+    sample_time: float | None = None,
 ) -> Any:
+    with _linearizer(instant, inputs, outputs, open_loop) as linearizer:
+        return linearizer.model(instant.name, pade_order, sample_time)
+
+
+def linearized(instant: Instant) -> Linearized:
+    """From the Inports to the Outports, with dead times and ticks as they are."""
+    with _linearizer(instant, None, None, ()) as linearizer:
+        if not (linearizer.ins and linearizer.outs):
+            raise DiagramError(f"{instant.name!r} needs an Inport and an Outport to serve as a model")
+        return linearizer.exact
+
+
+@contextlib.contextmanager
+def _linearizer(
+    instant: Instant, inputs: Sequence[Any] | None, outputs: Sequence[Any] | None, open_loop: Sequence[Any]
+) -> Iterator[_Linearizer]:
     layout = instant.equations.layout
     ins, outs = _channels(layout, inputs, Inport), _channels(layout, outputs, Outport)
     cut = [layout.find(name)[0] for name in open_loop]
     opened = Opened(instant, [line for line, _ in ins], cut)
     try:
-        return _Linearizer(opened, ins, outs, cut, pade_order).model(instant.name)
+        yield _Linearizer(opened, ins, outs, cut)
     except CallFailed as failure:
         raise opened.refusal() from failure.__cause__
 
@@ -75,11 +98,9 @@ def _reach(start: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) 
 
 
 class _Linearizer:
-    """Its variables are x | sampled states and held signals | Pade states | inputs, as deviations."""
+    """Its variables are x | sampled states and held signals | inputs | delayed values, as deviations."""
 
-    def __init__(
-        self, opened: Opened, ins: list[Channel], outs: list[Channel], cut: list[Line], pade_order: int | None
-    ) -> None:
+    def __init__(self, opened: Opened, ins: list[Channel], outs: list[Channel], cut: list[Line]) -> None:
         self.opened, self.layout, self.ins, self.outs = opened, opened.layout, ins, outs
         layout, evaluation = opened.layout, opened.evaluation
         # A sampled block counts if it has dynamics or lies downstream of some, and the outputs depend on it.
@@ -101,95 +122,99 @@ class _Linearizer:
         self.states += opened.indices(map(layout.held_span, held))
         self.names = layout.every_state_name("x") + [n for node in self.sampled for n in layout.state_names(node, "z")]
         self.names += [f"{name} held" for line in held for name in value_names(line.name, line.width, line.channels)]
-        self.pade = _pade(layout.delayed, opened, pade_order)
-        self.names += self.pade[4]
 
         self.measured = [(evaluation.given if line in cut else evaluation.values)[line][k] for line, k in outs]
         rows = evaluation.gather("derivative") + [z for node in self.sampled for z in evaluation.next_z(node)]
         rows += [value for line in held for value in evaluation.given[line]]
-        rows += [value for node in layout.delayed for value in opened.evaluation.delay_input(node)] + self.measured
-        columns = self.states + opened.indices(opened.places[node] for node in layout.delayed)
-        columns += [opened.places[line].start + channel for line, channel in ins]
+        rows += self.measured + [value for node in layout.delayed for value in evaluation.delay_input(node)]
+        columns = self.states + [opened.places[line].start + channel for line, channel in ins]
+        columns += opened.indices(opened.places[node] for node in layout.delayed)
         if len(set(columns)) < len(columns):
             raise DiagramError("An input of the linearization is named twice.")
         self.jacobian = opened.jacobian(rows, columns)
 
-    def _slopes(self, ticking: Iterable[Clock]) -> tuple[Floats, Floats]:
-        """With these clocks ticking: the rates or next values of the states, and the outputs, by the variables."""
-        point, ticking = self.opened.point.copy(), set(ticking)
+    def _slopes(self, ticking: Collection[Clock]) -> list[Floats]:
+        """With these clocks ticking: the rates or next values of the states, the outputs, and what is delayed."""
+        point, n = self.opened.point.copy(), len(self.states)
         point[self.layout.sections["ticks"]] = [clock in ticking for clock in self.layout.clocks]
         matrix = self.jacobian(point)
         if not np.isfinite(matrix).all():
             row = int(np.flatnonzero(~np.isfinite(matrix).all(axis=1))[0])
-            name = self.names[row] if row < len(self.states) else "an output"
+            name = self.names[row] if row < n else "an output"
             raise DiagramError(f"The diagram cannot be linearized here: a slope of {name} is not finite.")
-        (a, b, c, d, _), n, m = self.pade, len(self.states), len(self.ins)
-        w, p = c.shape
-        # Close the delay lines: delayed = c pade + d (their inputs), which may themselves depend on delayed.
-        own, by_delayed = (
-            np.hstack([matrix[:, :n], np.zeros((len(matrix), p)), matrix[:, n + w :]]),
-            matrix[:, n : n + w],
-        )
-        pade = np.eye(n + p + m)[n : n + p]
-        delayed = np.linalg.solve(np.eye(w) - d @ by_delayed[n : n + w], c @ pade + d @ own[n : n + w])
-        closed = own + by_delayed @ delayed
-        return np.vstack([closed[:n], a @ pade + b @ closed[n : n + w]]), closed[n + w :]
+        return np.vsplit(matrix, [n, n + len(self.outs)])
 
-    def _lifted(self) -> tuple[Floats, Floats, float]:
-        """The exact map over one period common to all the clocks, for inputs that are held over it."""
+    def _ticks(self) -> tuple[dict[Fraction, frozenset[Clock]], Fraction]:
+        """The clocks that tick at each time from the first tick on, and the period after which that repeats."""
         clocks = {node.clock for node in self.sampled if node.clock}
         unit = common_divisor(part for clock in clocks for part in clock)
         period = unit * math.lcm(*(int(clock.period / unit) for clock in clocks))
         if sum(period / clock.period for clock in clocks) > MOST_TICKS:
             raise DiagramError("The diagram cannot be linearized: its sample times have no short common period.")
-        ticks: dict[Fraction, set[Clock]] = {}
+        first, ticks = min(clock.offset % clock.period for clock in clocks), defaultdict(set)
         for clock in clocks:
             for k in range(int(period / clock.period)):
-                ticks.setdefault(clock.offset % clock.period + k * clock.period, set()).add(clock)
-        times = sorted(ticks)
+                ticks[clock.offset % clock.period + k * clock.period - first].add(clock)
+        return {time: frozenset(ticking) for time, ticking in ticks.items()}, period
 
-        size = len(self.names) + len(self.ins)
-        jumps = np.zeros(size, dtype=bool)
-        jumps[self.layout.totals.x : len(self.states)] = True
-        flow = np.zeros((size, size))
-        flow[: len(self.names)] = self._slopes([])[0]
-        flow[jumps] = 0.0
-        total = np.eye(size)
-        for time, following in zip(times, [*times[1:], times[0] + period]):
-            jump = np.eye(size)
-            jump[jumps] = self._slopes(ticks[time])[0][jumps[: len(self.names)]]
-            total = scipy.linalg.expm(flow * float(following - time)) @ jump @ total
-        return total[: len(self.names)], self._slopes(ticks[times[0]])[1], float(period)
+    def _delays(self, node: Node) -> list[Fraction]:
+        """That of each of its delayed values. A variable delay stays as it is now."""
+        opened, line, times = self.opened, node.block.delay_line, node.delays
+        if line and line.time_port and (source := node.source_of(line.time_port)):
+            times = (float(np.clip(opened.function(opened.evaluation.values[source])(opened.point)[0], 0, times[0])),)
+        return [rational(time) for time in times for _ in range(node.sizes.delayed // len(times))]
 
-    def model(self, name: str) -> Any:
-        opened, n = self.opened, len(self.names)
-        dynamics, outputs, dt = self._lifted() if self.sampled else (*self._slopes([]), 0.0)
-        # A held signal that is overwritten before anything reads it is no state.
-        used = abs(np.vstack([dynamics, outputs])).sum(axis=0) > 0
-        kept = [i for i in range(n) if used[i] or not self.n_own <= i < len(self.states)]
-        b, d, inputs = dynamics[kept, n:], outputs[:, n:], _labels(self.ins)
-        if not inputs and 1 in (len(b), len(d)):  # python-control misreads a matrix of one row and no columns
-            b, d, inputs = np.zeros((len(b), 1)), np.zeros((len(d), 1)), ["unused"]
-        model = control.ss(
-            dynamics[np.ix_(kept, kept)],
-            b,
-            outputs[:, kept],
-            d,
-            dt,
-            name=name.replace(".", "_"),
-            states=_short([self.names[i] for i in kept]),
-            inputs=inputs,
-            outputs=_labels(self.outs),
-        )
+    @functools.cached_property
+    def _operating_point(self) -> OperatingPoint:
         roots = [node.lines[0] for node in self.layout.nodes if node.driven and isinstance(node.block, Inport)]
-        model.operating_point = point = opened.operating_point(opened.point, roots)
-        model.x0 = np.append(opened.point[self.states], np.zeros(n - len(self.states)))[kept]
-        model.u0 = np.array([np.atleast_1d(point[line.name])[channel] for line, channel in self.ins])
-        model.y0 = opened.function(self.measured)(opened.point)
-        model.notes = self._notes()
+        return self.opened.operating_point(self.opened.point, roots)
+
+    @functools.cached_property
+    def exact(self) -> Linearized:
+        opened, n = self.opened, len(self.states)
+        delays = [delay for node in self.layout.delayed for delay in self._delays(node)]
+        flow, outputs, taps = self._slopes(())
+        system, jumps = Hybrid(flow, outputs, taps, delays), (np.arange(n) >= self.layout.totals.x)[:, None]
+        if self.sampled:
+            (ticks, cycle), slopes = self._ticks(), functools.cache(self._slopes)
+            after = {time: np.where(jumps, slopes(clocks)[0], np.eye(*flow.shape)) for time, clocks in ticks.items()}
+            system = Hybrid(flow * ~jumps, slopes(ticks[Fraction(0)])[1], taps, delays, after, cycle)
+        u0 = np.array([np.atleast_1d(self._operating_point[line.name])[channel] for line, channel in self.ins])
+        y0 = opened.function(self.measured)(opened.point)
+        names = (_short(self.names), _labels(self.ins), _labels(self.outs))
+        return Linearized(system, point_of(names, opened.point[self.states], u0, y0), range(self.n_own, n))
+
+    def model(self, name: str, pade_order: int | None, sample_time: float | None) -> Any:
+        linear, delayed = self.exact, self.layout.delayed
+        orders = [
+            line.pade_order if pade_order is None else pade_order for n in delayed if (line := n.block.delay_line)
+        ]
+        remark = None
+        if delayed and (sample_time is None or pade_order is not None):
+            linear = approximated(linear, [(n.path, n.sizes.delayed, order) for n, order in zip(delayed, orders)])
+            remark = "its delay is replaced by a Pade approximation."
+        system, point = linear.system, linear.point
+        dt = float(system.cycle) if sample_time is None and system.cycle else sample_time
+        if dt is None:
+            (A, B), (C, D) = (np.hsplit(matrix, [len(system.flow)]) for matrix in (system.flow, system.outputs))
+        else:
+            point, error = linear.sampled(dt)
+            A, B, C, D = point.matrices
+            remark = remark or (f"its delay is sampled to within {error:.0e}, as a loop has one." if error else None)
+        inputs = list(point.inputs)
+        if not inputs and 1 in (len(B), len(D)):  # python-control misreads a matrix of one row and no columns
+            B, D, inputs = np.zeros((len(B), 1)), np.zeros((len(D), 1)), ["unused"]
+        labels = {"states": list(point.states), "inputs": inputs, "outputs": list(point.outputs)}
+        model = control.ss(A, B, C, D, dt or 0.0, name=name.replace(".", "_"), **labels)
+        model.operating_point, model.notes = self._operating_point, self._notes(remark)
+        model.x0, model.u0, model.y0 = map(np.resize, (point.x0, point.u0, point.y0), (len(A), len(self.ins), len(C)))
+        if dt is None and delayed and pade_order is None and all(orders) and self.ins:
+            true = self.exact.system
+            dead_times = DeadTimes(np.vstack(true[:3]), [float(delay) for delay in true.delays])
+            model._dead_times = dead_times, [np.array(matrix) for matrix in (A, B, C, D)]  # noqa: SLF001
         return model
 
-    def _notes(self) -> list[str]:
+    def _notes(self, on_delays: str | None) -> list[str]:
         opened, point = self.opened, self.opened.point.copy()
         point[self.layout.sections["ticks"]] = 1.0
         alerts = [(node, alert) for node in self.layout.nodes for alert in node.alerts if alert.kind == "note"]
@@ -198,27 +223,9 @@ class _Linearizer:
         for node in self.involved:
             if timing_of(node) is Timing.EVERY_STEP or is_triggered(node):
                 notes.append(f"{node.path}: it has no sample time of its own, so its output is taken as constant.")
-            elif node.sizes.delayed:
-                notes.append(f"{node.path}: its delay is replaced by a Pade approximation.")
+            elif node.sizes.delayed and on_delays:
+                notes.append(f"{node.path}: {on_delays}")
         return notes
-
-
-def _pade(nodes: Sequence[Node], opened: Opened, order: int | None) -> tuple[Floats, Floats, Floats, Floats, list[str]]:
-    """A, B, C, D and the state names of the approximations of all delay lines, side by side."""
-    parts, names = [], []
-    for node in nodes:
-        line = node.block.delay_line
-        assert line is not None
-        (delay,) = line.times
-        if line.time_port and (source := node.source_of(line.time_port)):
-            delay = float(np.clip(opened.function(opened.evaluation.values[source])(opened.point)[0], 0, delay))
-        n = 0 if delay == 0 else line.pade_order if order is None else order
-        # Worked out for a unit delay and then scaled in time, which keeps the matrices well conditioned.
-        unit = control.tf2ss(*control.pade(1.0, n)) if n else control.ss([], [], [], [[1.0]])
-        parts += [(unit.A / (delay or 1), unit.B / (delay or 1), unit.C, unit.D)] * node.sizes.delayed
-        names += [f"{node.path}[pade {k}]" for k in range(n * node.sizes.delayed)]
-    a, b, c, d = (scipy.linalg.block_diag(np.zeros((0, 0)), *[part[k] for part in parts]) for k in range(4))
-    return a, b, c, d, names
 
 
 def _labels(channels: Sequence[Channel]) -> list[str]:

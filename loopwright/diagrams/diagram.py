@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 from loopwright.blocks.dynamics import Dynamics
+from loopwright.blocks.linear.plants import Linearized
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.diagrams.assembly.equations import LOCK
 from loopwright.diagrams.handles import Handle, Name
@@ -132,6 +133,7 @@ class Diagram(Runnable):
         at: Initial = None,
         open_loop: Name | Sequence[Name] = (),
         pade_order: int | None = None,
+        sample_time: float | None = None,
     ) -> Linearization:
         """A linear model in deviations, as a python-control `StateSpace`; discrete if sampled blocks take part.
 
@@ -143,13 +145,15 @@ class Diagram(Runnable):
         at: an operating point, a result at whose end to linearize, or states by block; by default the start.
         open_loop: signals whose wires are cut, and stay at their values.
         pade_order: the order for every delay, instead of each block's own.
+        sample_time: gives the exact discrete model for inputs that are held over this period. Dead times then become
+            states, unless `pade_order` is given.
         """
         from loopwright.design.linearize import linearize
 
         ins, outs = (None if names is None else _listed(names) for names in (inputs, outputs))
         with LOCK:
             here = first_instant(self, at, at.time if isinstance(at, OperatingPoint) else None)
-            return linearize(here, ins, outs, _listed(open_loop), pade_order)
+            return linearize(here, ins, outs, _listed(open_loop), pade_order, sample_time)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the diagram as JSON, which `loopwright.load` reads. A failure leaves the old file as it was.
@@ -187,6 +191,12 @@ class Diagram(Runnable):
 
         with LOCK:
             return dynamics(self)
+
+    def _linearized(self) -> Linearized:
+        from loopwright.design.resting import linearized_at_rest
+
+        with LOCK:
+            return linearized_at_rest(self)
 
     @staticmethod
     def _snapshot(instant: Instant, block: TimeBasedLinearizer) -> tuple[Any, str | None]:

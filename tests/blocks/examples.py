@@ -109,6 +109,8 @@ EXAMPLES = [
     example(b.TransferFunction([1, 2], [1, 3, 2])),
     example(b.ZeroPole([-1], [-2, -3], 4)),
     example(b.FirstOrderPlusDeadTime(2, 3, 0.5)),
+    example(b.TransferMatrix([[1, 2], [0, [1, 3]]], [[[2, 1], [3, 1]], [1, [1, 2, 1]]], [[0.5, 0], [0, 0.7]]), U),
+    example(b.StepResponse([0, 0.5, 0.8, 1], sample_time=0.5)),
     example(b.Derivative(0.1), U),
     example(b.DiscreteTransferFunction([1], [1, -0.5], sample_time=0.1)),
     example(b.DiscreteFilter([0.5, 0.5], sample_time=0.1)),

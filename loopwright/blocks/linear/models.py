@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, GetPydanticSchema
@@ -15,10 +15,18 @@ from loopwright.blocks.parameters import Matrix, SampleTime, Vector
 from loopwright.declared import Declared
 from loopwright.errors import DiagramError, count
 
-if TYPE_CHECKING:
-    import control
-
 Discretization = Literal["zoh", "foh", "tustin"]
+
+
+class DeadTimes(Declared):
+    """The true dead times of a continuous model whose last states approximate them.
+
+    matrix: gives (dx/dt, y, z) from (x, u, w), where x is the other states, and w is z delayed.
+    times: the delay of each entry of z.
+    """
+
+    matrix: Matrix
+    times: Vector
 
 
 class LinearModel(Declared):
@@ -37,6 +45,7 @@ class LinearModel(Declared):
     x0: the states at the operating point; a number serves them all.
     u0: the inputs at the operating point.
     y0: the outputs at the operating point.
+    dead_times: what a model from `linearize` remembers of its delays, so that a controller can sample them exactly.
     """
 
     A: Matrix
@@ -51,6 +60,7 @@ class LinearModel(Declared):
     x0: Vector = 0.0
     u0: Vector = 0.0
     y0: Vector = 0.0
+    dead_times: DeadTimes | None = None
 
     def __post_init__(self) -> None:
         """Fills in what was left out: afterwards the four matrices and x0, u0 and y0 have their full shapes."""
@@ -64,6 +74,11 @@ class LinearModel(Declared):
                 raise ValueError(f"{point} has {values.size} values, but the model has {size} {kind}")
             if size:
                 full[point] = np.zeros(size) + values
+        if delays := self.dead_times:
+            own = len(delays.matrix) - delays.times.size - sizes["outputs"]
+            fits = 0 <= own <= sizes["states"] and delays.matrix.shape[1] == own + sizes["inputs"] + delays.times.size
+            if not fits or self.dt is not None or (delays.times < 0).any():
+                raise ValueError("dead_times do not fit the model")
         for name, array in full.items():
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -75,8 +90,7 @@ class LinearModel(Declared):
 
     def discretized(self, dt: float, method: Discretization = "zoh", prewarp: float | None = None) -> LinearModel:
         """The model at the period `dt`, as `c2d` describes. A discrete model must already have that period."""
-        if isinstance(dt, bool) or not isinstance(dt, int | float | np.number) or not 0 < dt < np.inf:
-            raise DiagramError(f"The sample time must be a positive number, not {dt!r}.")
+        check_period(dt)
         if method not in get_args(Discretization):
             raise DiagramError(f"The method must be 'zoh', 'foh' or 'tustin', not {method!r}.")
         if prewarp is not None and (method != "tustin" or not 0 < prewarp < np.pi / dt):
@@ -87,8 +101,13 @@ class LinearModel(Declared):
                 "Use its own period, or start from the continuous model."
             )
         if self.dt is not None or not self.A.size:
-            return self.replace(dt=dt)
-        return self.replace(**_sampled(self.matrices, warped(dt, prewarp), method)._asdict(), dt=dt)
+            return self.replace(dt=dt, dead_times=None)
+        return self.replace(**_sampled(self.matrices, warped(dt, prewarp), method)._asdict(), dt=dt, dead_times=None)
+
+
+def check_period(dt: Any) -> None:
+    if isinstance(dt, bool) or not isinstance(dt, int | float | np.number) or not 0 < dt < np.inf:
+        raise DiagramError(f"The sample time must be a positive number, not {dt!r}.")
 
 
 def warped(dt: float, prewarp: float | None) -> float:
@@ -157,7 +176,7 @@ def _from_control(system: Any) -> LinearModel:
     else:
         rows = zip(system.num, system.den)
         matrices = from_entries([[from_polynomials(*ratio, bool(system.dt)) for ratio in zip(*row)] for row in rows])
-    point = {name: value for name in ("x0", "u0", "y0") if np.size(value := getattr(system, name, ()))}
+    point: dict[str, Any] = {name: value for name in ("x0", "u0", "y0") if np.size(value := getattr(system, name, ()))}
     return LinearModel(
         *matrices,
         dt=_period(system.dt),
@@ -176,41 +195,3 @@ def _chosen(labels: list[str], letter: str) -> tuple[str, ...]:
 # A parameter that holds a `LinearModel`. It also takes that model's JSON form, a system of python-control or
 # scipy.signal, or a tuple (A, B[, C[, D]]), and so is typed Any.
 LinearSystem = Annotated[Any, GetPydanticSchema(lambda _, handler: handler(LinearModel)), BeforeValidator(as_model)]
-
-
-def c2d(
-    system: object, sample_time: float, method: Discretization = "zoh", *, prewarp: float | None = None
-) -> control.StateSpace | control.TransferFunction:
-    """The discrete equivalent of a continuous system, as a python-control system.
-
-    A python-control `TransferFunction` gives another; all else gives a `StateSpace`. Signal names and the
-    operating point (`x0`, `u0`, `y0`, `operating_point`) are kept.
-
-    system: a system of python-control or scipy.signal, a `LinearModel`, or a tuple (A, B, C, D).
-    sample_time: the period.
-    method: "zoh" is exact for inputs held between ticks, and "foh" for inputs that are straight between them.
-        "tustin" substitutes s = 2/T (z - 1)/(z + 1). Only "zoh" keeps the physical meaning of the states.
-    prewarp: for "tustin", a frequency (radians per unit of time) at which the response is to be exact.
-    """
-    import control
-
-    try:
-        model = as_model(system)
-    except ValueError as error:
-        raise DiagramError(f"c2d: system{' ' if str(error).startswith('must') else ': '}{error}") from None
-    sampled = model.discretized(sample_time, method, prewarp)
-    names = {kind: list(labels) for kind in ("inputs", "outputs", "states") if (labels := getattr(model, kind))}
-    if isinstance(system, control.TransferFunction):
-        num, den = (np.empty((system.noutputs, system.ninputs), dtype=object) for _ in range(2))
-        for i, j in np.ndindex(num.shape):
-            entry = control.tf(c2d(_from_control(system[i, j]), sample_time, method, prewarp=prewarp))
-            num[i, j], den[i, j] = entry.num[0][0], entry.den[0][0]
-        discrete = control.tf(num.tolist(), den.tolist(), sampled.dt, **names)
-    else:
-        discrete = control.ss(*sampled.matrices, sampled.dt, **names)
-        discrete.x0 = np.resize(model.x0, discrete.nstates)
-    discrete.u0, discrete.y0 = (np.resize(model.u0, discrete.ninputs), np.resize(model.y0, discrete.noutputs))
-    for name in ("operating_point", "notes"):
-        if hasattr(system, name):
-            setattr(discrete, name, getattr(system, name))
-    return discrete

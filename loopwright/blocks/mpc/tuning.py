@@ -108,6 +108,21 @@ def root(weight: Floats) -> Floats:
     return (vectors[:, kept] * np.sqrt(values[kept])).T * size
 
 
+def moves_of(horizon: int, control_horizon: int | None, blocking: int | tuple[int, ...]) -> Any:
+    """For each sample, the number of the move that it holds."""
+    if horizon > MOST_ENTRIES // 100:
+        raise ValueError("the horizon is too long")
+    if isinstance(blocking, int):
+        lengths = [blocking] * min(control_horizon or -(-horizon // blocking), horizon + 1)
+    else:
+        lengths = list(blocking)
+        if not lengths or control_horizon not in (None, len(lengths)):
+            raise ValueError("blocking must have a length for each move; with a list, leave control_horizon out")
+    if sum(lengths[:-1]) >= horizon:
+        raise ValueError(f"the moves of control_horizon and blocking do not fit in a horizon of {horizon}")
+    return np.searchsorted(np.cumsum(lengths[:-1]), np.arange(horizon), side="right")
+
+
 class Bounds(NamedTuple):
     """lower <= v <= upper for each signal. soft: the weight of a violation; inf for a hard bound."""
 

@@ -213,7 +213,7 @@ class Writer:
 
     def _record(self, record: Declared, slot: Slot, label: str, bound: Bound, reason: str) -> dict[str, Any]:
         kind, members = type(record), self._members(record, label, bound, reason)
-        if slot.records == [kind] and not (slot.takes_mapping or slot.takes_model):
+        if slot.records == [kind] and not slot.takes_mapping:
             return members
         name = kind.__name__ if kind in slot.records else registry.type_name(kind)
         return {"type": name or self._import(kind, label, "its type is not registered")} | members

@@ -60,7 +60,7 @@ class _Definitions(dict[str, Schema]):
 
     def slot(self, slot: Slot) -> Schema:
         if slot.takes_model:
-            return {"anyOf": [_reference("block"), {"type": "null"}]}
+            return {"anyOf": [*map(self.record, slot.records), _reference("block"), {"type": "null"}]}
         forms = [self._choice(choice, slot) for choice in slot.choices]
         if slot.takes_numbers:
             forms.append(_reference("expression"))

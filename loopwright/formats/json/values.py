@@ -122,7 +122,10 @@ class ValueReader:
         kind = members.get("type")
         if isinstance(kind, str) and kind in names:
             return self._record(names[kind], members, place, context, also=("type",))
-        if slot.takes_model or (isinstance(kind, str) and (slot.records or slot.is_untyped)):
+        is_untyped_record = names and "type" not in members and "blocks" not in members
+        if (slot.takes_model and not is_untyped_record) or (
+            isinstance(kind, str) and (slot.records or slot.is_untyped)
+        ):
             return self._part(members, place, context, None)
         if len(slot.records) == 1 and names and not slot.takes_mapping:
             return self._record(slot.records[0], members, place, context)

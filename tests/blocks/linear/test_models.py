@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.blocks.linear.models import as_model, c2d
+from loopwright import c2d
+from loopwright.blocks.linear.models import as_model
 
 
 def test_fills_in_what_is_left_out():

@@ -15,13 +15,15 @@ from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State
 from loopwright.blocks.dynamics import Dynamics, Model, dynamics_of
 from loopwright.blocks.mpc.bounded import Bounded, bound_ports
 from loopwright.blocks.mpc.nonlinear.formulation import Memory, Options, Tuning
-from loopwright.blocks.mpc.nonlinear.roles import StageFunction, names_taken, roles_of
+from loopwright.blocks.mpc.nonlinear.roles import roles_of
 from loopwright.blocks.mpc.outcome import Fallback, Status, finite_or, status_alerts
+from loopwright.blocks.mpc.stage_function import StageFunction, names_taken
 from loopwright.blocks.mpc.tuning import (
     MOST_ENTRIES,
     Names,
     PerSignal,
     Weight,
+    moves_of,
     per_signal,
     root,
     weight_matrix,
@@ -155,21 +157,16 @@ class NonlinearMPC(Bounded):
         if not np.isfinite([target, initial]).all():
             raise ValueError("u_target and u_initial must be finite")
         roots = {kind: root(weight) for kind, weight in weights.items()}
-        return Tuning(roles, self._moves(), roots, bounds, functions, self.terminal == "equality", initial, target)
-
-    def _moves(self) -> Any:
-        """For each sample, the number of the move that it holds."""
-        if self.horizon > MOST_ENTRIES // 100:
-            raise ValueError("the horizon is too long")
-        if isinstance(self.blocking, int):
-            lengths = [self.blocking] * min(self.control_horizon or -(-self.horizon // self.blocking), self.horizon + 1)
-        else:
-            lengths = list(self.blocking)
-            if not lengths or self.control_horizon not in (None, len(lengths)):
-                raise ValueError("blocking must have a length for each move; with a list, leave control_horizon out")
-        if sum(lengths[:-1]) >= self.horizon:
-            raise ValueError(f"the moves of control_horizon and blocking do not fit in a horizon of {self.horizon}")
-        return np.searchsorted(np.cumsum(lengths[:-1]), np.arange(self.horizon), side="right")
+        return Tuning(
+            roles,
+            moves_of(self.horizon, self.control_horizon, self.blocking),
+            roots,
+            bounds,
+            functions,
+            self.terminal == "equality",
+            initial,
+            target,
+        )
 
     @functools.cached_property
     def input_ports(self) -> Ports:

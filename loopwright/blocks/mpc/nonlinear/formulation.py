@@ -14,9 +14,10 @@ import numpy as np
 
 from loopwright.blocks.contract import Signal
 from loopwright.blocks.dynamics import Dynamics
-from loopwright.blocks.mpc.nonlinear.roles import ONLY_IN_FUNCTIONS, StageFunction
+from loopwright.blocks.mpc.nonlinear.roles import ONLY_IN_FUNCTIONS
 from loopwright.blocks.mpc.outcome import Fallback
 from loopwright.blocks.mpc.roles import Roles
+from loopwright.blocks.mpc.stage_function import StageFunction
 from loopwright.blocks.mpc.tuning import Bounds
 from loopwright.blocks.values import vector
 from loopwright.compiler.tracing.capture import capture, disagreement
