@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from loopwright.cli.console import say, say_table
 from loopwright.diagrams.running.progress import Bar
+
+if TYPE_CHECKING:
+    from loopwright.library.studies import Verdict
 
 
 def study(
@@ -22,7 +26,7 @@ def study(
         str | None, typer.Option(help="For two-reactor: 'published' (the default) or 'conservative'.")
     ] = None,
 ) -> None:
-    """Reproduce a published study: a table, and a figure, CSV file and diagram for each scenario."""
+    """Reproduce a published study: a table, verdicts on its claims, and a figure, CSV file and diagram per scenario."""
     from loopwright.library import studies
 
     if name is None:
@@ -33,14 +37,15 @@ def study(
     chosen = studies.find(name)
     scenarios = chosen.select(scenario or (), **({} if balances is None else {"balances": balances}))
     folder = out or Path("results") / name
-    rows: list[Mapping[str, Any]] = []
+    outcomes = []
     with Bar(name, 0, len(scenarios), patience=0) as bar:
         bar(0)
-        for done, outcome in enumerate(studies.run(chosen, scenarios, folder, rtol), 1):
-            rows += outcome.rows
-            bar(done)
+        for outcome in studies.run(chosen, scenarios, folder, rtol):
+            outcomes.append(outcome)
+            bar(len(outcomes))
     say(f"{chosen.title} ({chosen.source})")
-    print_table(rows)
+    print_table([row for outcome in outcomes for row in outcome.rows])
+    print_verdicts(studies.judge(chosen, outcomes))
     say(f"Figures, CSV files and diagrams are in {folder}")
 
 
@@ -53,6 +58,30 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
         say()
         say_table([headings, *cells])
     say()
+
+
+def print_verdicts(verdicts: Sequence[Verdict]) -> None:
+    """Each claim about the scenarios that ran, with its evidence below it, and then a count of each verdict."""
+    from loopwright.library.studies.verdicts import WORDS, listed
+
+    rows = []
+    for verdict in verdicts:
+        if verdict.is_concerned:
+            rest = [f"not run: {listed(verdict.missing)}"] * bool(verdict.missing)
+            rows += [(verdict.word, verdict.claim.text), *(("", f"  {line}") for line in [*verdict.evidence, *rest])]
+    if rows:
+        say("Published claims")
+        say()
+        say_table(rows)
+        say()
+    counts = Counter(verdict.word for verdict in verdicts)
+    say(
+        f"Verdicts on {len(verdicts)} claims: "
+        + ", ".join(f"{word} ({counts[word]})" for word in WORDS if counts[word])
+        + "."
+    )
+    if any(verdict.missing for verdict in verdicts):
+        say("Leave out --scenario to judge them all in full.")
 
 
 def _cell(value: Any) -> str:

@@ -7,7 +7,7 @@ Everything is dimensionless. `docs/studies/exothermic-cstr.md` gives the correct
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.library.studies import Panel, Scenario, Study
+from loopwright.library.studies import Claim, Finding, Outcome, Panel, Scenario, Study
 from loopwright.library.tracking import segments, settling_time
 
 STATES = ("c", "T", "Tj")
@@ -265,10 +265,110 @@ def scenarios() -> list[Scenario]:
     return found
 
 
+def _by_controller(values: Sequence[float]) -> str:
+    return ", ".join(f"{value + 0:.4g} for {name}" for name, value in zip(CONTROLLERS, values))
+
+
+def _settled(run: Outcome) -> float:
+    return max(run.figure(f"{name} settles") for name in BANDS)
+
+
+def _extinction(run: Outcome) -> Finding:
+    start, end = NOMINAL_STATE[1], run.figure("end T")
+    is_out = end < start - 1  # the stable steady states lie more than 2 to either side
+    return Finding(f"T goes from {start:g} to {end:.4f}", [is_out])
+
+
+def _stabilized(run: Outcome) -> Finding:
+    is_late = run.result.t >= run.result.t[-1] - 2
+    is_at_rest = all(np.ptp(run.signal(name)[is_late]) < band for name, band in BANDS.items())
+    holds = is_at_rest and abs(run.figure("end T error", -1)) < 1
+    return Finding(f"it {'comes' if holds else 'does not come'} to rest near the setpoint", [holds])
+
+
+def _alike(piic: Outcome, nmpc: Outcome) -> Finding:
+    apart = abs(piic.result["flows"][-1] - nmpc.result["flows"][-1]).max()
+    peaks = piic.signal("qc").max(), nmpc.signal("qc").max()
+    return Finding(
+        f"the final flows differ by {apart:.4f}; the coolant peaks at {peaks[0]:.3g}, against {peaks[1]:.3g}",
+        [apart < 0.01, max(peaks) < 2 * min(peaks)],
+    )
+
+
+def _oscillation(*runs: Outcome) -> Finding:
+    step = max(TRIALS["tracking"].setpoints)
+    strays = [round(abs(run.signal("T") - run.signal("Tsp"))[run.result.t >= step].max(), 3) for run in runs]
+    return Finding(f"after the step in c, T strays by {_by_controller(strays)}", [strays[2] > max(strays[:2])])
+
+
+def _overshoot(nmpc: Outcome) -> Finding:
+    overshoot = nmpc.figure("max c error")
+    return Finding(f"it overshoots by {overshoot:g}", [overshoot > BANDS["c"]])
+
+
+def _faster(piic: Outcome, nmpc: Outcome) -> Finding:
+    T, both = [run.figure("T settles") for run in (piic, nmpc)], [_settled(piic), _settled(nmpc)]
+    return Finding(
+        f"T settles in {T[0]:g}, against {T[1]:g}; both outputs in {both[0]:g}, against {both[1]:g}",
+        [T[0] < T[1], both[0] < both[1]],
+    )
+
+
+def _best_with_bounds(*runs: Outcome) -> Finding:
+    times = [_settled(run) for run in runs]
+    return Finding(f"both outputs settle in {_by_controller(times)}", [times[2] < min(times[:2])])
+
+
+def _offset_in_T(*runs: Outcome) -> Finding:
+    offsets = [run.figure("end T error") for run in runs]
+    has_offset = [abs(offset) > BANDS["T"] for offset in offsets]
+    return Finding(f"the offsets are {_by_controller(offsets)}", [has_offset == [False, True, False]])
+
+
+def _smallest_offset(*runs: Outcome) -> Finding:
+    offsets = [run.figure("end c error") for run in runs]
+    return Finding(f"the offsets are {_by_controller(offsets)}", [np.argmin(np.abs(offsets)) == 0])
+
+
+def _largest_offset(*runs: Outcome) -> Finding:
+    piic, nmpc, cmpc = (abs(run.figure("end c error")) for run in runs)
+    constant_gain = abs(runs[1].rerun("estimator", coordinates="states")["reactor.c"][-1] - runs[1].signal("csp")[-1])
+    return Finding(
+        f"it is {cmpc:g}, against {nmpc:g} for nmpc, or {constant_gain:.4f} with a constant observer gain",
+        [cmpc > max(piic, nmpc), cmpc > max(piic, constant_gain)],
+    )
+
+
+def _compared(trial: str, controllers: Iterable[str] = CONTROLLERS) -> list[str]:
+    return [" ".join(f"{trial}-{controller}" for controller in controllers)]
+
+
+CLAIMS = (
+    Claim("1% more c puts the reaction out", ["open-loop"], _extinction),
+    Claim(
+        "All three controllers stabilize the reactor in every test",
+        [f"{trial}-{controller}" for trial in TRIALS for controller in CONTROLLERS],
+        _stabilized,
+    ),
+    Claim(
+        "piic responds like nmpc (the same final flows, and peaks within a factor of 2)",
+        _compared("tracking", ("piic", "nmpc")),
+        _alike,
+    ),
+    Claim("cmpc oscillates more", _compared("tracking"), _oscillation),
+    Claim("With bounds, nmpc overshoots in c", ["constrained-nmpc"], _overshoot),
+    Claim("With bounds, piic is faster than nmpc", _compared("constrained", ("piic", "nmpc")), _faster),
+    Claim("cmpc handles the bound best (it settles first)", _compared("constrained"), _best_with_bounds),
+    Claim("A wrong model leaves an offset in T only with nmpc", _compared("model-error"), _offset_in_T),
+    Claim("With a wrong model, piic has the smallest offset in c", _compared("model-error"), _smallest_offset),
+    Claim("With a wrong model, cmpc has the largest offset in c", _compared("model-error"), _largest_offset),
+)
+
 STUDY = Study(
     "exothermic-cstr",
     "Unstable exothermic reactor: PI-inventory control, nonlinear MPC and constructive MPC",
     "Figueroa, Biagiola and Álvarez, 2007",
     "time",
     scenarios,
+    CLAIMS,
 )

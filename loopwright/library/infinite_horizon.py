@@ -14,7 +14,7 @@ import numpy as np
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.library.studies import Panel, Scenario, Study
+from loopwright.library.studies import Claim, Finding, Outcome, Panel, Scenario, Study
 
 STATES = {"h": "m", "c": "kmol/m3", "T": "K"}
 INPUTS = {"Fin": "m3/min", "Fout": "m3/min", "Tc": "K"}
@@ -160,10 +160,64 @@ def _scenarios() -> list[Scenario]:
     ]
 
 
+def _after(run: Outcome, event: str, heading: str = "settling (min)") -> float:
+    return run.figure(heading, list(EVENTS).index(event))
+
+
+def _stabilized(run: Outcome) -> Finding:
+    settling = _after(run, "start")
+    return Finding(f"it settles in {settling:g} min", [settling <= 20])
+
+
+def _cost_and_slack(run: Outcome) -> Finding:
+    before_pulse = run.result.t < EVENTS["start"][1]
+    cost = run.signal("cost")[before_pulse]
+    slack = abs(run.result["mpc.unstable_slack"][before_pulse]).max(axis=1)
+    rises = [np.count_nonzero(np.diff(values) > 1e-3) for values in (cost, slack)]
+    return Finding(
+        f"they end at {cost[-1]:.0e} and {slack[-1]:.0e}, after rising at {rises[0]} and {rises[1]} samples",
+        [max(cost[-1], slack[-1]) < 1e-6 and all(rises)],
+    )
+
+
+def _pulses(run: Outcome) -> Finding:
+    headings = [f"largest {name} error ({unit})" for name, unit in STATES.items()]
+    h, c, T = (_after(run, "Tc pulse", heading) / _after(run, "Fout pulse", heading) for heading in headings)
+    return Finding(
+        f"the pulse on Tc moves h {h:.2f}, c {c:.2f} and T {T:.2f} times as far as that on Fout",
+        [1 / 1.5 <= h <= 1.5, c > 1, T > 1],
+    )
+
+
+def _recovery(run: Outcome) -> Finding:
+    flow, coolant = _after(run, "Fout pulse"), _after(run, "Tc pulse")
+    return Finding(
+        f"it takes {flow:g} min after the flow pulse and {coolant:g} min after that on Tc",
+        [abs(flow / 5 - 1) <= 0.3, abs(coolant / 10 - 1) <= 0.3],
+    )
+
+
+def _oscillation(run: Outcome) -> Finding:
+    swing = np.ptp(run.result["reactor"][run.result.t >= run.result.t[-1] - 10], axis=0)
+    return Finding(f"the level swings by {swing[0]:.3f} m in the last 10 min", [(swing > SETTLING_BAND).any()])
+
+
+CLAIMS = [
+    Claim(text, ["A", "B"], examine)
+    for text, examine in {
+        "The reactor is stabilized within 20 min": _stabilized,
+        "The cost and the unstable slack go to zero (below 1e-6), though not monotonically": _cost_and_slack,
+        "The two pulses upset the level alike (within a factor of 1.5), and that on Tc upsets c and T more": _pulses,
+        "Recovery takes about 5 min after the flow pulse and 10 min after that on Tc (within 30%)": _recovery,
+        "The outputs keep oscillating after the setpoint change": _oscillation,
+    }.items()
+]
+
 STUDY = Study(
     "infinite-horizon",
     "An unstable reactor under infinite-horizon MPC",
     "Yamashita, Santoro, Martins and Odloak",
     "time (min)",
     _scenarios,
+    CLAIMS,
 )

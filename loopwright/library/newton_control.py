@@ -7,15 +7,16 @@ EDRC-06-33-87, 1987. Time is in minutes. The report gives no unit for flows, lev
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from loopwright import Diagram, Result
+from loopwright import Diagram, LoopwrightWarning, Result, SimulationError
 from loopwright import blocks as b
-from loopwright.library.studies import Panel, Scenario, Study
+from loopwright.library.studies import Claim, Finding, Outcome, Panel, Scenario, Study
 
 
 def mixing_balances(t: Any, x: Any, u: Any, rich: Any = 24.9, lean: Any = 0.1, k: Any = 1.0, valve: Any = 0.2) -> Any:
@@ -181,10 +182,124 @@ def scenarios() -> list[Scenario]:
     return sorted([*_each_scenario(1), *_each_scenario(2)], key=lambda scenario: scenario.name[0])
 
 
+LEVEL = 1  # its row of a summary; the concentration or conversion has the first
+
+
+def _figures(runs: Iterable[Outcome], heading: str, row: int = 0) -> tuple[list[float], str]:
+    """An entry of each run's summary, as numbers and in words."""
+    values = {run.scenario.name.rpartition("-")[2]: run.figure(heading, row) for run in runs}
+    return list(values.values()), ", ".join(f"{value:.4g} ({variant})" for variant, value in values.items())
+
+
+def _reached(run: Outcome) -> Finding:
+    holds = all(np.isfinite(run.figure("settling", row)) for row in range(len(run.rows)))
+    return Finding("both outputs settle" if holds else "an output does not settle", [holds])
+
+
+def _looser_bounds(*runs: Outcome) -> Finding:
+    (peaks, of_peaks), (times, of_times) = _figures(runs, "largest"), _figures(runs, "settling", LEVEL)
+    return Finding(
+        f"c peaks at {of_peaks}; h settles at sample {of_times}",
+        [(np.diff(peaks) < 0).all(), (np.diff(times) < 0).all()],
+    )
+
+
+def _uncontrolled(*runs: Outcome) -> Finding:
+    ends = []
+    for run in runs:
+        d = Diagram()
+        d.add("reactor", mixing_reactor().replace(x0=run.result["reactor"][0]))
+        ends.append(d.simulate(2000)["reactor.c"][-1])
+    return Finding(
+        f"c ends at {ends[0]:.3f} from set 1, and at {ends[1]:.3f} from set 2",
+        [ends[0] < EXAMPLES[1].setpoints["c"] < ends[1]],
+    )
+
+
+def _best_level(*runs: Outcome) -> Finding:
+    (free, bounded), words = _figures(runs, "ISE", LEVEL)
+    return Finding(f"its ISE is {words}", [free < bounded])
+
+
+def _best_conversion(*runs: Outcome) -> Finding:
+    (claimed, free, *added), words = _figures(runs, "ISE")
+    return Finding(f"its ISE is {words}", [claimed < free, claimed < min(added)])
+
+
+def _tight_bounds(*runs: Outcome) -> Finding:
+    (x, of_x), (h, of_h) = _figures(runs, "settling"), _figures(runs, "settling", LEVEL)
+    return Finding(f"x settles at sample {of_x}, and h at {of_h}", [x[0] <= x[1], h[0] > h[1]])
+
+
+def _loose_bounds(*runs: Outcome) -> Finding:
+    (loose, free), words = _figures(runs, "ISE")
+    fall = max(0.0, *(-np.diff(at_samples(run.result, "reactor.x")[2:]).min() for run in runs))
+    return Finding(
+        f"the ISE of x is {words}; from sample 2 on, x falls by at most {fall:.4f}",
+        [loose < 0.99 * free, fall > EXAMPLES[2].bands["x"]],
+    )
+
+
+def _integral_form(run: Outcome) -> Finding:
+    with warnings.catch_warnings(action="ignore", category=LoopwrightWarning):  # the evidence counts those ticks
+        try:
+            result = run.rerun("controller", state_constraints="integral")
+        except SimulationError as error:
+            return Finding(f"the run fails at t = {error.time:.3g}", [False])
+    most = at_samples(result, "controller.iterations").max()
+    unsolved = np.count_nonzero(at_samples(result, "controller.status"))
+    return Finding(
+        f"it takes up to {most:g} iterations, and finds no optimum at {unsolved} of the ticks",
+        [most <= 4 and not unsolved],
+    )
+
+
+def _compared(letter: str, *variants: str, starts: Iterable[int] = (1, 2)) -> list[str]:
+    return [" ".join(f"{letter}-set{start}-{variant}" for variant in variants) for start in starts]
+
+
+CLAIMS = (
+    Claim("Both examples reach their setpoints", [scenario.name for scenario in scenarios()], _reached),
+    Claim(
+        "Example 1: looser bounds give less overshoot and a faster level",
+        _compared("A", "U5", "U10", "none"),
+        _looser_bounds,
+    ),
+    Claim(
+        "Example 1 without control: set 1 goes to the low equilibrium, and set 2 to the high",
+        ["A-set1-none A-set2-none"],
+        _uncontrolled,
+    ),
+    Claim(
+        "Example 2, set 1: the level is best without a bound", _compared("B", "none", "U490", starts=[1]), _best_level
+    ),
+    Claim(
+        "Example 2, set 1: conversion is best with U = 490",
+        _compared("B", "U490", "none", "U450", "U510", "U550", starts=[1]),
+        _best_conversion,
+    ),
+    Claim(
+        "Tight state bounds leave conversion no slower, and slow the level",
+        _compared("C", "curve3", "curve1"),
+        _tight_bounds,
+    ),
+    Claim(
+        "Loose state bounds improve control, and curves 1 and 2 oscillate",
+        _compared("C", "curve2", "curve1"),
+        _loose_bounds,
+    ),
+    Claim(
+        "The integral form enforces the loose state bounds in 3 or 4 iterations",
+        _compared("C", "curve2"),
+        _integral_form,
+    ),
+)
+
 STUDY = Study(
     "newton-control",
     "Two reactors under Newton-type control with constraints",
     "Li and Biegler, 1987",
     "time (min)",
     scenarios,
+    CLAIMS,
 )

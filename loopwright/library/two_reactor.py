@@ -6,14 +6,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.library.studies import Panel, Scenario, Study
+from loopwright.library.studies import Claim, Finding, Outcome, Panel, Scenario, Study
 from loopwright.library.two_reactor_plant import INPUTS, NOMINAL_INPUTS, STATES, Balances, Parameters, plant
 
 __all__ = ["STUDY", "Parameters", "closed_loop", "linear_model", "plant"]
@@ -134,9 +135,13 @@ def _columns(name: str) -> dict[str, str]:
     return columns
 
 
+def _ticks(result: lw.Result) -> Any:
+    return np.isclose(result.t / SAMPLE_TIME, np.round(result.t / SAMPLE_TIME), rtol=0)
+
+
 def _response(name: str, result: lw.Result) -> Any:
     """That of H1, at the controller's samples."""
-    ticks = np.isclose(result.t / SAMPLE_TIME, np.round(result.t / SAMPLE_TIME), rtol=0)
+    ticks = _ticks(result)
     level, setpoint = result["plant[H1]"][ticks], result[_columns(name)["H1_setpoint"]][-1]
     return lw.step_metrics(result.t[ticks], level, start=EVENT, setpoint=setpoint, band=SETTLING_BAND, sampled=True)
 
@@ -199,4 +204,64 @@ def _scenarios(balances: Balances = "published") -> Sequence[Scenario]:
     ]
 
 
-STUDY = Study("two-reactor", "Linear MPC of two reactors and a separator", "Besharat, 2012", "time (s)", _scenarios)
+LEAST_OFFSET = 0.01  # m; anything smaller counts as none
+
+
+def _settles(run: Outcome, *, within: float) -> Finding:
+    settling = run.figure("settling (s)")
+    return Finding(f"it takes {settling:g} s", [settling <= within])
+
+
+def _overshoot(run: Outcome) -> Finding:
+    overshoot = run.figure("overshoot (m)")
+    return Finding(f"the overshoot is {overshoot:g} m", [overshoot <= 0.05 * CASES[run.scenario.name].rise["H1"]])
+
+
+def _settling(changed: Outcome, nominal: Outcome, *, holds: Callable[[float, float], bool]) -> Finding:
+    new, old = changed.figure("settling (s)"), nominal.figure("settling (s)")
+    return Finding(f"{new:g} s, against {old:g} s in scenario {nominal.scenario.name}", [holds(new, old)])
+
+
+def _offset(run: Outcome) -> Finding:
+    offset, has_integral = run.figure("offset (m)"), "integral" in CASES[run.scenario.name].tuning
+    return Finding(f"the offset is {offset:g} m", [(abs(offset) < LEAST_OFFSET) == has_integral])
+
+
+def _input_bounds(run: Outcome) -> Finding:
+    tuning, feed, rounding = CASES[run.scenario.name].tuning, run.signal("Ff1"), 1e-6
+    if "du_max" in tuning:
+        move = abs(np.diff(feed)).max()
+        return Finding(f"the largest move of Ff1 is {move:.3f} kg/s", [move <= tuning["du_max"]["Ff1"] + rounding])
+    is_within = tuning["u_min"]["Ff1"] - rounding <= feed.min() and feed.max() <= tuning["u_max"]["Ff1"] + rounding
+    return Finding(f"Ff1 stays between {feed.min():.3f} and {feed.max():.3f} kg/s", [is_within])
+
+
+def _output_bound(bounded: Outcome, free: Outcome) -> Finding:
+    ((name, bound),) = CASES[bounded.scenario.name].tuning["y_max"].items()
+    peak = bounded.signal(name)[_ticks(bounded.result)].max()
+    change = abs(bounded.signal(name) - free.signal(name)).max()
+    return Finding(
+        f"{name} peaks at {peak:.2f} at the samples, and its bound of {bound:g} changes it by {change:.3f}",
+        [change > 1e-3],
+    )
+
+
+CLAIMS = (
+    Claim("Without integral action, H1 settles within 4 s", ["1"], functools.partial(_settles, within=4)),
+    Claim("With integral action, H1 settles within 20 s", ["8"], functools.partial(_settles, within=20)),
+    Claim("There is little or no overshoot (5% at most)", ["1", "8"], _overshoot),
+    Claim("A setpoint step leaves an offset without integral action, and none with it", ["1", "8"], _offset),
+    Claim("More weight on H1 settles it sooner", ["3 1", "10 8"], functools.partial(_settling, holds=operator.lt)),
+    Claim(
+        "Short horizons settle much more slowly (twice as long or more)",
+        ["4 1", "11 8"],
+        functools.partial(_settling, holds=lambda short, nominal: short >= 2 * nominal),
+    ),
+    Claim("A feed disturbance leaves an offset without integral action, and none with it", ["5", "12"], _offset),
+    Claim("The bounds on the input and on its moves hold", ["6", "13"], _input_bounds),
+    Claim("The bound on an output changes the response", ["7 1", "14 8"], _output_bound),
+)
+
+STUDY = Study(
+    "two-reactor", "Linear MPC of two reactors and a separator", "Besharat, 2012", "time (s)", _scenarios, CLAIMS
+)

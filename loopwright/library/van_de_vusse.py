@@ -15,7 +15,7 @@ import numpy as np
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.library.studies import Panel, Scenario, Study
+from loopwright.library.studies import Claim, Finding, Outcome, Panel, Scenario, Study
 from loopwright.library.tracking import segments, settling_time
 
 STATES = {"cA": "mol/l", "cB": "mol/l", "T": "°C", "TK": "°C"}
@@ -224,10 +224,73 @@ def scenarios() -> list[Scenario]:
     ]
 
 
+THREE_BLOCKS = 6 * SAMPLE_TIME  # the longer reading of the paper's "three steps": each move lasts two samples
+
+
+def _error(run: Outcome) -> Any:
+    return run.signal("cB") - run.signal("sp")
+
+
+def _three_steps(run: Outcome) -> Finding:
+    down, up = run.figure("settling (s)", 1), run.figure("settling (s)", 2)
+    return Finding(
+        f"it takes {down:g} s down and {up:g} s up", [max(down, up) <= THREE_BLOCKS, max(down, up) <= 3 * SAMPLE_TIME]
+    )
+
+
+def _overshoot(run: Outcome) -> Finding:
+    _, down, up = (_error(run)[span] for _, span in segments(run.result.t, list(TRIALS["tracking"].is_low)))
+    overshoot = max(0.0, -down.min(), up.max())
+    return Finding(f"the overshoot is {overshoot:.4f} mol/l", [overshoot <= BAND])
+
+
+def _offset(run: Outcome) -> Finding:
+    offset = _error(run)[-1]
+    miss = abs(offset + 0.008)
+    return Finding(f"the error at {run.result.t[-1]:g} s is {offset:.4f} mol/l", [miss <= 0.002, miss <= 0.0005])
+
+
+def _robustness(run: Outcome) -> Finding:
+    t, (_, *steps) = run.result.t, TRIALS["robustness"].is_low
+    is_moving = np.any([(t >= step) & (t < step + THREE_BLOCKS) for step in steps], axis=0)
+    largest = abs(_error(run))[~is_moving].max()
+    return Finding(f"apart from the setpoint steps, the largest error is {largest:.4f} mol/l", [largest <= BAND])
+
+
+def _recovery(run: Outcome) -> Finding:
+    guess = dict(zip([*STATES, "T0"], TRIALS["tracking"].guess or ()))
+    row, names = np.searchsorted(run.result.t, 200), ("cA", "TK", "T0")
+    errors = {name: abs(run.signal(f"{name}_hat") - run.signal(name))[row] for name in names}
+    return Finding(
+        "after 200 s the errors are " + ", ".join(f"{error:.4f} in {name}" for name, error in errors.items()),
+        [error <= 0.05 * abs(guess[name] - run.signal(name)[0]) for name, error in errors.items()],
+    )
+
+
+def _bias(run: Outcome) -> Finding:
+    errors = [abs(run.figure("end T0 error (K)", row)) for row in range(len(run.rows))]
+    return Finding(f"T0 is off by {min(errors):.1f} to {max(errors):.1f} K", [min(errors) > 0.5])
+
+
+_TRACKING, _ROBUSTNESS = (["tracking-si", "tracking-mi"], ["robustness-si", "robustness-mi"])
+CLAIMS = (
+    Claim("cB is within 0.02 of a new setpoint in three steps (of 40 s, and of 20 s)", _TRACKING, _three_steps),
+    Claim("There is little overshoot (0.02 at most)", _TRACKING, _overshoot),
+    Claim(
+        "At T0 = 100, the flow alone leaves an offset of -0.008 (within 25%, and to that digit)",
+        ["disturbance-si"],
+        _offset,
+    ),
+    Claim("With wrong parameters, cB stays within 0.02 of its setpoint", _ROBUSTNESS, _robustness),
+    Claim("The filter recovers quickly (to 5% of its first error in 200 s)", _TRACKING, _recovery),
+    Claim("Wrong parameters bias the estimates (T0 by over 0.5 K)", _ROBUSTNESS, _bias),
+)
+
 STUDY = Study(
     "van-de-vusse",
     "Van de Vusse reactor: nonlinear MPC with an extended Kalman filter",
     "Chen, Kremling and Allgöwer, 1995",
     "time (s)",
     scenarios,
+    CLAIMS,
 )

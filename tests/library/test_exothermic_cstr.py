@@ -106,3 +106,9 @@ def test_a_saved_scenario_runs_alike(controller, tmp_path):
     study.STUDY.select([f"constrained-{controller}"])[0].build().save(tmp_path / "loop.json")
     loaded = lw.load(tmp_path / "loop.json").simulate(2.5)["reactor"]
     assert loaded == pytest.approx(run(f"constrained-{controller}")[0]["reactor"][: len(loaded)], abs=1e-6)
+
+
+def test_the_verdicts(verdicts, documented):
+    yes, partly, no = "reproduced", "partly", "not reproduced"
+    expected = [no, yes, partly, yes, yes, partly, no, yes, yes, partly]
+    assert verdicts(study.STUDY, lambda name: run(name)[0]) == documented(study.STUDY) == expected

@@ -142,3 +142,9 @@ def test_the_files_of_a_scenario(tmp_path):
         heading, *rows = csv.reader(file)
     assert heading[:7] == ["t", "h", "c", "T", "Fin", "Fout", "Tc"] and len(rows) == 801
     assert_allclose(lw.load(tmp_path / "scenario-B.json").simulate()["reactor"], outcome.result["reactor"], atol=1e-7)
+
+
+def test_the_verdicts(verdicts, documented):
+    yes, partly, no = "reproduced", "partly", "not reproduced"
+    expected = [yes, yes, yes, no, partly]
+    assert verdicts(study.STUDY, result) == documented(study.STUDY) == expected

@@ -157,3 +157,9 @@ def test_a_scenario_leaves_its_files_and_its_diagram_runs_again_from_them(tmp_pa
     again = lw.load(tmp_path / "scenario-C-set1-curve3.json").simulate()
     assert again["reactor"] == pytest.approx(done.result["reactor"], rel=1e-6)
     assert [len(study.STUDY.select([letter])) for letter in "ABC"] == [6, 10, 6]
+
+
+def test_the_verdicts(verdicts, documented):
+    yes, partly, no = "reproduced", "partly", "not reproduced"
+    expected = [yes, partly, no, yes, partly, yes, no, no]
+    assert verdicts(study.STUDY, lambda name: outcome(name)[-1]) == documented(study.STUDY) == expected

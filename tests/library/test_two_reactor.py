@@ -123,3 +123,11 @@ def test_the_studies_are_listed():
     listing = CliRunner().invoke(app, ["study"]).output
     for name in ("two-reactor", "van-de-vusse", "exothermic-cstr", "newton-control", "infinite-horizon"):
         assert name in listing
+
+
+def test_the_verdicts(verdicts, documented):
+    yes, no = "reproduced", "not reproduced"
+    expected = [no, yes, yes, yes, yes, no, yes, yes, no]
+    assert verdicts(two_reactor.STUDY, functools.partial(run, "published")) == documented(two_reactor.STUDY) == expected
+    conservative = verdicts(two_reactor.STUDY, functools.partial(run, "conservative"), balances="conservative")
+    assert conservative == [yes, yes, yes, yes, "partly", "partly", yes, yes, no]

@@ -35,9 +35,13 @@ TOLERANCES = (0, 20, 0.002, 0.3, 150)
 
 
 @functools.cache
+def result_of(name):
+    return study.STUDY.select([name])[0].build().simulate()
+
+
 def run(name):
     (scenario,) = study.STUDY.select([name])
-    result = scenario.build().simulate()
+    result = result_of(name)
     return {"t": result.t} | {key: result[signal] for key, signal in scenario.columns.items()}, scenario.summarize(
         result
     )
@@ -129,3 +133,9 @@ def test_the_default_solver_leaves_the_peak_yield_on_the_better_side():
     result = d.simulate(520)
     assert result["plant.cB"][-1] == pytest.approx(0.8, abs=study.BAND)
     assert result["split.out1"][-1] > 25
+
+
+def test_the_verdicts(verdicts, documented):
+    yes, partly = "reproduced", "partly"
+    expected = [partly, yes, partly, yes, yes, yes]
+    assert verdicts(study.STUDY, result_of) == documented(study.STUDY) == expected

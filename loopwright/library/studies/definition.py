@@ -6,7 +6,9 @@ import importlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from loopwright import Diagram, DiagramError, Result
 from loopwright.errors import suggest
@@ -60,6 +62,60 @@ class Scenario:
     summarize: Callable[[Result], Sequence[Row]]
     window: Callable[[Result], tuple[float, float]] | None = None
 
+    def diagram(self, rtol: float | None = None) -> Diagram:
+        """The diagram, with this tolerance in place of its own."""
+        diagram = self.build()
+        if rtol is not None:
+            diagram.configure(rtol=rtol, atol=min(diagram.settings.atol, rtol / 100))
+        return diagram
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A scenario that has run, its rows of the summary table, and the tolerance if that was not the scenario's own."""
+
+    scenario: Scenario
+    result: Result
+    rows: Sequence[Row]
+    rtol: float | None = None
+
+    def signal(self, heading: str) -> np.ndarray:
+        """A column of the scenario's CSV file."""
+        return self.result[self.scenario.columns[heading]]
+
+    def figure(self, heading: str, row: int = 0) -> float:
+        """An entry of the summary. The settling time of something that never settles is infinite."""
+        value = self.rows[row][heading]
+        is_never = "settl" in heading and (value == "never" or np.isnan(value))
+        return np.inf if is_never else float(value)
+
+    def rerun(self, block: str, **changes: Any) -> Result:
+        """The same scenario, with other parameters for one block."""
+        diagram = self.scenario.diagram(self.rtol)
+        diagram.set(block, **changes)
+        return diagram.simulate()
+
+
+class Finding(NamedTuple):
+    """evidence: the figures that were found, in words. checks: whether each part of the claim holds."""
+
+    evidence: str
+    checks: Sequence[Any]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Something that the publication says of its results.
+
+    text: the claim, with the threshold that stands for any vague word in brackets.
+    cases: where to look. Each is a scenario's name, or several that are compared, with spaces between them.
+    examine: takes the outcomes of one case, in that order.
+    """
+
+    text: str
+    cases: Sequence[str]
+    examine: Callable[..., Finding]
+
 
 @dataclass(frozen=True)
 class Study:
@@ -70,6 +126,7 @@ class Study:
     source: str
     time_label: str
     scenarios: Callable[..., Sequence[Scenario]]
+    claims: Sequence[Claim] = ()
 
     def select(self, names: Sequence[str] = (), **options: Any) -> list[Scenario]:
         """The scenarios with these names; all of them if none is given."""

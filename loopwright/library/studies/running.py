@@ -5,20 +5,9 @@ from __future__ import annotations
 import csv
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
-from loopwright import Result
-from loopwright.library.studies.definition import Row, Scenario, Study
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A scenario that has run, and its rows of the summary table."""
-
-    scenario: Scenario
-    result: Result
-    rows: Sequence[Row]
+from loopwright.library.studies.definition import Outcome, Row, Scenario, Study
 
 
 def run(
@@ -31,9 +20,7 @@ def run(
     folder.mkdir(parents=True, exist_ok=True)
     table: list[Row] = []
     for scenario in scenarios:
-        diagram = scenario.build()
-        if rtol is not None:
-            diagram.configure(rtol=rtol, atol=min(diagram.settings.atol, rtol / 100))
+        diagram = scenario.diagram(rtol)
         result = diagram.simulate()
         stem = f"scenario-{scenario.name}"
         result.to_csv(folder / f"{stem}.csv", scenario.columns)
@@ -45,4 +32,4 @@ def run(
             writer = csv.DictWriter(file, list({key: None for row in table for key in row}), lineterminator="\n")
             writer.writeheader()
             writer.writerows(table)
-        yield Outcome(scenario, result, rows)
+        yield Outcome(scenario, result, rows, rtol)
