@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import runpy
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Ports
@@ -62,6 +62,20 @@ def _ports(ports: Ports) -> str:
     return ", ".join(f"[`{p.name}`]" if p.optional else f"`{p.name}`" for p in as_ports(ports)) or "none"
 
 
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return [choice for choice in get_args(annotation) if isinstance(choice, str)]
+    return [choice for part in get_args(annotation) for choice in _choices(part)]
+
+
+def _meaning(parameter: Parameter, annotation: Any) -> str:
+    """The docstring's words, and the words that the parameter takes unless those name them all."""
+    choices = [f'"{choice}"' for choice in _choices(annotation)]
+    if all(choice in parameter.meaning for choice in choices):
+        return _markdown(parameter.meaning)
+    return f"{_markdown(parameter.meaning)} Choices: {', '.join(f'`{choice}`' for choice in choices)}."
+
+
 def _entry(kind: type[Block], example: Block) -> list[str]:
     equation, text, parameters = describe(kind)
     own = [parameter for parameter in parameters if parameter.name not in COMMON]
@@ -74,7 +88,8 @@ def _entry(kind: type[Block], example: Block) -> list[str]:
         f"Ports: {_ports(example.input_ports)} → {_ports(example.output_ports)}",
     ]
     if own:
-        rows = [f"| `{parameter.name}` | {_markdown(parameter.meaning)} |" for parameter in own]
+        annotations = get_type_hints(kind)
+        rows = [f"| `{p.name}` | {_meaning(p, annotations[p.name])} |" for p in own]
         paragraphs.append("\n".join(["| Parameter | Meaning |", "|---|---|", *rows]))
     return [paragraph for paragraph in paragraphs if paragraph]
 

@@ -132,7 +132,7 @@ class Resettable(Block):
 class Delay(Resettable):
     """y[k] = u[k - steps]
 
-    steps: the delay, in ticks.
+    steps: the delay, in ticks; at most 100,000.
     x0: the outputs until the first input comes out: a number, a value for each channel, or a row of those for
         each of the first `steps` ticks.
     steps_port: adds the input "steps", which gives the delay. It is rounded down and kept between 1 and the parameter.

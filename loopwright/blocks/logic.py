@@ -29,7 +29,7 @@ class Compare(Block):
     The solver finds the exact time of each change. A continuous signal passes a value without ever being equal
     to it; to catch that, use `HitCrossing`.
 
-    operator: the comparison, in place of >.
+    operator: the comparison, in place of >: one of "<", "<=", "==", "!=", ">=" and ">".
     constant: what to compare a single input with. Left out, the block has two inputs.
     """
 
@@ -51,7 +51,8 @@ class Compare(Block):
 class Logic(Block):
     """y = in1 and in2 and ..., or another logical operation
 
-    operator: the operation. "xor" is true for an odd number of true inputs, and "not" has a single input.
+    operator: one of "and", "or", "xor", "nand", "nor", "xnor" and "not". "xor" is true for an odd number of true
+        inputs, and "not" has a single input.
     inputs: how many inputs it has. With a single one, the operation is over its channels.
     """
 
@@ -84,7 +85,7 @@ class HitCrossing(Block):
     something; its integral means nothing. The time is also in `result.events`.
 
     level: the value to watch for.
-    direction: which passages count.
+    direction: which passages count: "rising", "falling" or "either".
     """
 
     level: Vector = 0.0

@@ -36,7 +36,9 @@ class Math(Block):
     `rem` (with the sign of in1). `round` takes halves away from zero, `signed_sqrt` is sign(u) sqrt(|u|), and
     `rsqrt` is 1 / sqrt(u). Where a function jumps, the solver finds the exact time.
 
-    function: its name.
+    function: one of "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+        "exp", "exp10", "log", "log10", "sqrt", "signed_sqrt", "rsqrt", "square", "reciprocal", "round", "floor",
+        "ceil", "trunc", "pow", "hypot", "atan2", "mod" and "rem".
     """
 
     function: FunctionName

@@ -1,6 +1,7 @@
 import runpy
 from dataclasses import KW_ONLY
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 from loopwright import blocks as b
 from loopwright.blocks.reference import REQUIRED, Parameter, catalogue, describe, families
@@ -37,6 +38,14 @@ def test_a_docstring_is_taken_apart():
 def test_each_block_is_in_one_family():
     assert sorted(kind.__name__ for kinds in families().values() for kind in kinds) == sorted(catalogue())
     assert b.Sine in families()["Sources"]
+
+
+def test_the_reference_page_lists_the_choices_of_a_parameter():
+    page = runpy.run_path(str(DOCS / "generate_blocks.py"))["page"]()
+    for kind, name in [(b.Math, "function"), (b.Compare, "operator"), (b.Chirp, "sweep"), (b.PID, "filter_method")]:
+        row = page.partition(f"### {kind.__name__}\n")[2].partition(f"| `{name}` |")[2].partition("\n")[0]
+        choices = get_args(get_type_hints(kind)[name])
+        assert len(choices) > 1 and [choice for choice in choices if f'"{choice}"' not in row] == []
 
 
 def test_the_reference_page_is_current():
