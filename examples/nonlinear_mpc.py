@@ -1,4 +1,10 @@
-"""Nonlinear MPC on two plants: a stiff one that is a diagram of subsystems, and one written as equations."""
+"""Nonlinear MPC on two plants: a stiff one that is a diagram of subsystems, and one written as equations.
+
+It prints:
+
+    two_reactors ends at H1 = 31.80, H2 = 32.00, T1 = 314.94, T2 = 315.02, T3 = 315.03
+    quadruple_tank ends at h1 = 14.00, h2 = 13.00, estimated leak = 1.00
+"""
 
 import numpy as np
 

@@ -1,6 +1,10 @@
-"""Tuning a PID with scipy.optimize. Each trial only changes numbers, so nothing is compiled again."""
+"""Tuning a PID with scipy.optimize. Each trial only changes numbers, so nothing is compiled again.
 
-import time
+It prints:
+
+    the ITAE falls from 21.14 to 6.20
+    kp = 3.2, ki = 0.5, kd = 3.6
+"""
 
 from scipy.optimize import minimize
 
@@ -25,8 +29,8 @@ def cost(gains):
 
 
 start = [1.0, 0.2, 1.0]
-first, began = cost(start), time.perf_counter()
+first = cost(start)
 best = minimize(cost, start, method="Nelder-Mead", bounds=[(0, 20)] * 3, options={"xatol": 1e-2, "fatol": 1e-3})
-print(f"{best.nfev} runs in {time.perf_counter() - began:.2f} s took the ITAE from {first:.2f} to {cost(best.x):.2f}")
-print(d["pid"])
+print(f"the ITAE falls from {first:.2f} to {cost(best.x):.2f}")
+print("kp = {:.1f}, ki = {:.1f}, kd = {:.1f}".format(*best.x))
 d.simulate().plot(["setpoint", "plant"], "pid", path="tune_pid.png")

@@ -1,4 +1,10 @@
-"""The two-reactor thesis, step by step: linearize, discretize, design an MPC, close the loop."""
+"""The two-reactor thesis, step by step: linearize, discretize, design an MPC, close the loop.
+
+It prints:
+
+    poles: [-208.43, -152.91, -65.89, -16.67, -11.49, -10.98, -10.92, -5.56, -5.56, -0.8, -0.8, -0.33]
+    H1 settles in 13.0 s, with an overshoot of 0.10 m
+"""
 
 import loopwright as lw
 from loopwright import blocks as b

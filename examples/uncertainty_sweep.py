@@ -1,4 +1,15 @@
-"""How far the van de Vusse reactor's yield can stray, within the published uncertainty of its parameters."""
+"""How far the van de Vusse reactor's yield can stray, within the published uncertainty of its parameters.
+
+It prints:
+
+    95% of the final concentrations of B lie between 0.974 and 1.057 mol/l
+      correlation with reactor.k10: +0.51
+      correlation with reactor.k20: -0.36
+      correlation with reactor.k30: -0.02
+      correlation with reactor.H1: -0.76
+      correlation with reactor.H2: -0.20
+      correlation with reactor.H3: -0.17
+"""
 
 import numpy as np
 from scipy.stats import uniform

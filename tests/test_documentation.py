@@ -2,11 +2,12 @@
 
 The python blocks of a page run in order and share their names. A block that prints is followed by a text block that
 holds its output. Words and whole numbers must match exactly. A decimal may be off by one in the last digit shown, since
-platforms round differently, so an example prints only digits that mean something.
+platforms round differently, so an example prints only digits that mean something. A script in examples/ shows its
+output in the same way, at the end of its docstring.
 
-To write the outputs of new or changed examples into their pages:
+To write the outputs of new or changed examples into their files:
 
-    python tests/test_documentation.py docs/mpc.md docs/pid.md
+    python tests/test_documentation.py docs/mpc.md examples/tune_pid.py
 
 Then read the difference. An output is evidence only if it agrees with a closed form, a setpoint or a bound on the page.
 """
@@ -16,17 +17,23 @@ import io
 import re
 import runpy
 import shutil
+import subprocess
 import sys
 import tempfile
+import textwrap
 from decimal import Decimal
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+import loopwright as lw
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?", re.DOTALL | re.MULTILINE)
+SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+DOCSTRING = re.compile(r'"""(?P<about>.*?)\s*(?:It prints:\n(?P<shown>.*?))?"""', re.DOTALL)
 TOKEN = re.compile(r"(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)|(\S)")
 
 
@@ -77,6 +84,21 @@ def refresh(page):
     page.write_text(text, encoding="utf-8", newline="\n")
 
 
+def run_script(script, folder):
+    """The script's docstring, and what the script prints."""
+    with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(script), run_name="__main__")
+    return DOCSTRING.match(script.read_text(encoding="utf-8")), printed.getvalue()
+
+
+def refresh_script(script):
+    with tempfile.TemporaryDirectory() as folder:
+        docstring, printed = run_script(script, folder)
+    if not same_output(docstring["shown"] or "", printed):
+        new = f'"""{docstring["about"]}\n\nIt prints:\n\n{textwrap.indent(printed, "    ")}"""'
+        script.write_text(new + docstring.string[docstring.end() :], encoding="utf-8", newline="\n")
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples_of(page)], ids=relative)
 def test_the_examples_of_a_page_print_what_it_shows(page, tmp_path):
     wrong = [
@@ -125,14 +147,44 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=relative)
-def test_an_example_script_runs(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out or any(tmp_path.iterdir())
+@pytest.mark.parametrize("script", SCRIPTS, ids=relative)
+def test_an_example_script_prints_what_its_docstring_shows(script, tmp_path):
+    docstring, printed = run_script(script, tmp_path)
+    assert printed or any(tmp_path.iterdir())
+    assert same_output(docstring["shown"] or "", printed), f"{relative(script)} prints\n{printed}"
+
+
+def test_the_architecture_names_every_folder_and_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    folders = [path.parent.name for path in (ROOT / "loopwright").glob("*/__init__.py")]
+    assert [folder for folder in folders if f"| `{folder}/` |" not in page] == []
+    files = [relative(path) for top in ("loopwright", "tests", "docs") for path in (ROOT / top).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", page)
+    assert [name for name in named if not any(f"/{file}".endswith(f"/{name}") for file in files)] == []
+
+
+def test_the_site_builds_with_the_whole_api_and_nothing_from_the_network(tmp_path):
+    pytest.importorskip("mkdocs")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, errors="replace")
+    assert built.returncode == 0, built.stderr
+    pages = {path.name: path.read_text(encoding="utf-8") for path in tmp_path.glob("*.html")}
+    assert [name for name, html in pages.items() if re.search(r'<(script|link|img)[^>]*="(https?:)?//', html)] == []
+    assert 'href="licence.html"' in pages["index.html"] and 'href="examples.html"' in pages["file-format.html"]
+
+    public = [name for name in lw.__all__ if name not in ("blocks", "testing")]
+    public += [f"testing.{name}" for name in lw.testing.__all__]
+    public += ["blocks.State", "diagrams.linearization.Linearization", "library.van_de_vusse.plant"]
+    attributes = ["operating_point", "notes", "python_blocks", "rtol", "side"]
+    for kind in (lw.Diagram, lw.Result, lw.OperatingPoint, lw.Simulation, lw.Sweep):
+        members = [name for name in dir(kind) if not name.startswith("_")]
+        public += [f"{kind.__name__}.{name}" for name in members if callable(getattr(kind, name))]
+        attributes += [name for name in members if not callable(getattr(kind, name))]
+    assert [name for name in public if f'id="loopwright.{name}"' not in pages["api.html"]] == []
+    assert [name for name in attributes if f"<td><code>{name}</code></td>" not in pages["api.html"]] == []
 
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    for name in sys.argv[1:] or PAGES:
-        refresh(Path(name).resolve())
+    for path in map(Path, sys.argv[1:] or [*PAGES, *SCRIPTS]):
+        (refresh_script if path.suffix == ".py" else refresh)(path.resolve())
