@@ -45,7 +45,7 @@ def _attributes(owner: Any) -> dict[str, Any]:
 
 
 def _attribute_table(owner: Any) -> str:
-    """Each is explained by its own docstring, by an entry in that of the class or of a base, or by its comment."""
+    """Each is explained by its own docstring, by an entry in that of a class that has it, or by its enum value."""
     meanings = {
         name: meaning
         for kind in [*reversed(owner.mro()), owner]
@@ -56,8 +56,8 @@ def _attribute_table(owner: Any) -> str:
     for name, member in _attributes(owner).items():
         is_default = member.annotation and "class-attribute" in member.labels and "field(" not in str(member.value)
         declared = _code(member.annotation) + (f" = {_code(member.value)}" if is_default else "")
-        comment = "".join(member.lines[:1]).partition("  # ")[2]
-        meaning = member.docstring.value if member.docstring else meanings.get(name, comment)
+        label = member.value.strip("'") if isinstance(member.value, str) and not member.annotation else ""
+        meaning = member.docstring.value if member.docstring else meanings.get(name, label)
         rows.append([_code(name), declared, _sentence(meaning)])
     return _table(["Attribute", "Type", "Meaning"], rows)
 
