@@ -13,7 +13,7 @@ from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Alert, Port, Ports, Signal, State
 from loopwright.blocks.mpc.outcome import STATUSES, Status, finite_or
 from loopwright.blocks.parameters import Limit, Matrix, Vector
-from loopwright.solvers.qp import QPSolver, solve_qp
+from loopwright.solvers.qp import QPMethod, solve_qp
 
 
 class QuadraticProgram(Block):
@@ -33,7 +33,7 @@ class QuadraticProgram(Block):
     lb: lower bounds on x.
     ub: upper bounds on x.
     fallback: the x to give, with a warning, when there is no solution. It is moved within lb and ub.
-    solver: "daqp" or "quadprog".
+    solver: "daqp", "quadprog", "piqp" or "auto", as in `solve_qp`. Beyond 400 variables "auto" is much the quickest.
     """
 
     H: Matrix
@@ -46,7 +46,7 @@ class QuadraticProgram(Block):
     ub: Limit = np.inf
     _: KW_ONLY
     fallback: Vector = 0.0
-    solver: QPSolver = "daqp"
+    solver: QPMethod = "daqp"
 
     def __post_init__(self) -> None:
         n = len(self.H)
@@ -80,7 +80,7 @@ class QuadraticProgram(Block):
 
     def output(self, t: float, s: State, *inputs: Signal) -> Any:
         shapes = {name: shape for name, shape in self._shapes.items() if all(shape)}
-        data = {
+        data: dict[str, Any] = {
             name: np.broadcast_to(getattr(self, name), shape) if wire is None else wire.reshape(shape)
             for (name, shape), wire in zip(shapes.items(), inputs)
         }

@@ -1,6 +1,6 @@
 """Convex quadratic programs."""
 
-from loopwright.solvers.qp.general import QPResult, solve_qp
+from loopwright.solvers.qp.general import QPMethod, QPResult, solve_qp
 from loopwright.solvers.qp.least_distance import QPSolver
 
-__all__ = ["QPResult", "QPSolver", "solve_qp"]
+__all__ = ["QPMethod", "QPResult", "QPSolver", "solve_qp"]

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args
+from functools import partial
+from numbers import Real
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError, count, suggest
-from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
+from loopwright.solvers.qp import active_set
+from loopwright.solvers.qp.deadline import check, finished_by
+from loopwright.solvers.qp.program import Matrix, Program, Verdict, evident_status, is_dense, without_rounding
 
-ACCURACY = 1e-9  # of the optimality conditions, relative to the size of their terms
+QPMethod = Literal["auto", "daqp", "quadprog", "piqp"]
+
 NO_BOUND = 1e20
-MOST_ROUNDS = 60
+MOST_VARIABLES = 400  # that "auto" gives to DAQP
+# Sizes of a program, as the entries that H and the rows have when dense:
+BRIEF = 10_000  # up to here a round takes milliseconds, so a time limit needs no second process
+FITS_DENSE = 1_000_000  # beyond, "auto" uses no dense method on a sparse program
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +34,8 @@ class QPResult:
 
     x: the minimiser.
     objective: x'Hx/2 + f'x there.
-    status: "optimal", "infeasible", "unbounded", "nonconvex", "invalid" (the data hold NaN or a misplaced inf)
-        or "failed" (no answer passed the check of the optimality conditions).
+    status: "optimal", "infeasible", "unbounded", "nonconvex", "invalid" (the data hold NaN or a misplaced inf),
+        "time_limit" (the time ran out) or "failed" (no answer passed the check of the optimality conditions).
     multipliers: those of "A", "Aeq" and "bounds", such that H x + f + A' m["A"] + Aeq' m["Aeq"] + m["bounds"] = 0.
     """
 
@@ -34,16 +43,6 @@ class QPResult:
     objective: float
     status: str
     multipliers: dict[str, Floats]
-
-
-class Problem(NamedTuple):
-    """minimise x'Hx/2 + f'x subject to lower <= C x <= upper."""
-
-    H: Floats
-    f: Floats
-    C: Floats
-    lower: Floats
-    upper: Floats
 
 
 def solve_qp(
@@ -56,11 +55,12 @@ def solve_qp(
     lb: ArrayLike | Sequence[float | None] | None = None,
     ub: ArrayLike | Sequence[float | None] | None = None,
     *,
-    solver: QPSolver = "daqp",
+    solver: QPMethod = "auto",
+    time_limit: float | None = None,
 ) -> QPResult:
     """Minimises x'Hx/2 + f'x subject to A x <= b, Aeq x = beq and lb <= x <= ub. Look at the result's `status`.
 
-    None or [] leaves a part out; without H it is a linear program.
+    None or [] leaves a part out; without H it is a linear program. Matrices may be SciPy sparse ones.
 
     H: the Hessian, positive semidefinite at least where Aeq x = beq. Only its symmetric part counts.
     f: the linear term.
@@ -70,31 +70,104 @@ def solve_qp(
     beq: their right-hand sides.
     lb: lower bounds on x; a number serves them all, and None in a list means no bound.
     ub: upper bounds on x.
-    solver: "daqp" or "quadprog".
+    solver: "daqp" or "quadprog", which are dense, or "piqp". "auto" takes DAQP up to 400 variables and PIQP beyond.
+    time_limit: seconds on the clock, after which it returns with the status "time_limit".
     """
-    if solver not in get_args(QPSolver):
-        raise DiagramError(f"solve_qp: there is no solver {solver!r}. {suggest(str(solver), get_args(QPSolver))}")
-    if _is_absent(H) and not _is_absent(f):
-        H = np.zeros((len(_vector("f", f)),) * 2)
-    H = np.atleast_2d(_array("H", H))
-    f = np.zeros(len(H)) if _is_absent(f) else _vector("f", f)
+    if time_limit is not None and (
+        isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not time_limit >= 0
+    ):
+        raise DiagramError(f"solve_qp: time_limit must be a number of seconds, 0 or more, or None, not {time_limit!r}.")
+    deadline = np.inf if time_limit is None else time.monotonic() + float(time_limit)
+    if solver not in get_args(QPMethod):
+        raise DiagramError(f"solve_qp: there is no solver {solver!r}. {suggest(str(solver), get_args(QPMethod))}")
+    program = _program(H, f, A, b, Aeq, beq, lb, ub)
+    n, m, p = len(program.f), len(program.b), len(program.beq)
+    try:
+        status, solution = _solve_in_time(program, solver, deadline)
+    except TimeoutError:
+        status, solution = "time_limit", None
+    x, multipliers = solution or (np.full(n, np.nan), np.full(m + p + n, np.nan))
+    parts = {"A": multipliers[:m], "Aeq": multipliers[m : m + p], "bounds": multipliers[m + p :]}
+    with np.errstate(all="ignore"):
+        x = x.clip(program.lb, program.ub)
+        return QPResult(x, float(x @ (program.H @ x) / 2 + program.f @ x), status, parts)
+
+
+def _solve_in_time(program: Program, solver: QPMethod, deadline: float) -> Verdict:
+    n = len(program.f)
+    size = n * (n + len(program.b) + len(program.beq))
+    methods = [solver]
+    if solver == "auto":
+        held = sum(matrix.size for matrix in (program.H, program.A, program.Aeq) if is_dense(matrix))
+        # DAQP is the sturdier, so where it fits in memory it takes over if PIQP fails.
+        fits = size <= max(FITS_DENSE, 2 * held)
+        methods = ["piqp"] if not fits else ["piqp", "daqp"] if n > MOST_VARIABLES else ["daqp"]
+    job = partial(_solve, program, methods, deadline)
+    if deadline == np.inf or size <= BRIEF:
+        check(deadline)
+        return job()
+    if "piqp" in methods:
+        import loopwright.solvers.qp.interior_point  # noqa: F401  once here, and not again in every child
+
+    return finished_by(deadline, job)
+
+
+@np.errstate(all="ignore")
+def _solve(program: Program, methods: Sequence[QPMethod], deadline: float) -> Verdict:
+    for method in methods:
+        verdict = _solve_by(method, program, deadline)
+        if verdict[0] in ("infeasible", "failed") and (meant := without_rounding(program)):
+            second = _solve_by(method, meant, deadline)
+            verdict = verdict if second[0] == "infeasible" else second
+        if verdict[0] != "failed":
+            break
+    return verdict
+
+
+def _solve_by(method: QPMethod, program: Program, deadline: float) -> Verdict:
+    if status := evident_status(program):
+        return status, None
+    if method == "daqp" or method == "quadprog":
+        return active_set.solve(program, method, deadline)
+
+    from loopwright.solvers.qp import interior_point
+
+    return interior_point.solve(program)
+
+
+def _program(H: Any, f: Any, A: Any, b: Any, Aeq: Any, beq: Any, lb: Any, ub: Any) -> Program:
+    H = _zeros(len(_vector("f", f))) if _is_absent(H) and not _is_absent(f) else _matrix("H", H)
+    f = np.zeros(H.shape[0]) if _is_absent(f) else _vector("f", f)
     n = len(f)
     if H.shape != (n, n) or not n:
         raise DiagramError(f"solve_qp: H must be {n} by {n} and not empty, as f has {count(n)}, but is {H.shape}.")
     (A, b), (Aeq, beq) = _rows("A", A, "b", b, n), _rows("Aeq", Aeq, "beq", beq, n)
     lb, ub = _bound("lb", lb, n, -np.inf), _bound("ub", ub, n, np.inf)
-    lower, upper = np.concatenate([np.full(len(b), -np.inf), beq, lb]), np.concatenate([b, beq, ub])
-    lower[lower <= -NO_BOUND], upper[upper >= NO_BOUND] = -np.inf, np.inf
-    with np.errstate(all="ignore"):
-        problem = Problem(H / 2 + H.T / 2, f, np.vstack([A, Aeq, np.eye(n)]), lower, upper)
-        try:
-            status, solution = _solve(problem, solver)
-        except np.linalg.LinAlgError:
-            status, solution = "failed", None
-        x, multipliers = solution or (np.full(n, np.nan), np.full(len(lower), np.nan))
-        parts = dict(zip(("A", "Aeq", "bounds"), np.split(multipliers, [len(b), len(b) + len(beq)])))
-        x = np.select([parts["bounds"] < 0, parts["bounds"] > 0], [lb, ub], np.clip(x, lb, ub))
-        return QPResult(x, float(x @ H @ x / 2 + f @ x), status, parts)
+    b[b >= NO_BOUND], lb[lb <= -NO_BOUND], ub[ub >= NO_BOUND] = np.inf, -np.inf, np.inf
+    beq[abs(beq) >= NO_BOUND] *= np.inf
+    return Program(H, f, A, b, Aeq, beq, lb, ub)
+
+
+def _zeros(n: int) -> Matrix:
+    if n <= MOST_VARIABLES:
+        return np.zeros((n, n))
+
+    from scipy.sparse import csc_matrix
+
+    return csc_matrix((n, n))
+
+
+def _matrix(name: str, value: Any) -> Matrix:
+    """An array, or a sparse matrix by columns with no entry that is zero or given twice."""
+    sparse = sys.modules.get("scipy.sparse")
+    if not (sparse and sparse.issparse(value)) or value.ndim != 2 or value.dtype.kind == "c":
+        return np.atleast_2d(_array(name, value))
+    matrix = sparse.csc_matrix(value, dtype=float)
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
 
 
 def _is_absent(value: Any) -> bool:
@@ -128,184 +201,12 @@ def _bound(name: str, value: Any, size: int, unbounded: float) -> Floats:
     return _vector(name, unbounded if _is_absent(value) else value, size)
 
 
-def _rows(name: str, matrix: Any, side_name: str, side: Any, n: int) -> tuple[Floats, Floats]:
+def _rows(name: str, matrix: Any, side_name: str, side: Any, n: int) -> tuple[Matrix, Floats]:
     if _is_absent(matrix) and _is_absent(side):
         return np.zeros((0, n)), np.zeros(0)
     if _is_absent(matrix) or _is_absent(side):
         raise DiagramError(f"solve_qp: give both {name} and {side_name}, or neither.")
-    rows = np.atleast_2d(_array(name, matrix))
+    rows = _matrix(name, matrix)
     if rows.shape[1:] != (n,):
         raise DiagramError(f"solve_qp: {name} must have {count(n, 'column')}, but has the shape {rows.shape}.")
-    return rows, _vector(side_name, side, len(rows))
-
-
-Solution = tuple[Floats, Floats]  # x and the multipliers of the rows
-
-
-def _solve(problem: Problem, solver: QPSolver) -> tuple[str, Solution | None]:
-    H, f, C, lower, upper = problem
-    if not all(np.isfinite(part).all() for part in (H, f, C)) or np.isnan(lower).any() or np.isnan(upper).any():
-        return "invalid", None
-    empty = ~C.any(axis=1)
-    if ((lower > upper) | (lower == np.inf) | (upper == -np.inf) | empty & ((lower > 0) | (upper < 0))).any():
-        return "infeasible", None
-
-    kept = ~empty & (np.isfinite(lower) | np.isfinite(upper))
-    units = _units(H, C[kept])
-    norms = np.linalg.norm(C[kept] * units, axis=1)
-    rows = C[kept] * units / norms[:, None]
-    scaled = Problem(H * np.outer(units, units), f * units, rows, lower[kept] / norms, upper[kept] / norms)
-    convex = scaled
-    if _curvatures(convex.H)[0][0] < -ACCURACY:
-        convex = _on_equalities(scaled)
-        if _curvatures(convex.H)[0][0] < -ACCURACY:
-            return "nonconvex", None
-    status, solution = _solve_convex(convex, solver)
-    if solution is None:
-        return status, None
-    x, found = solution
-    if convex is not scaled:
-        equal = scaled.lower == scaled.upper
-        found[equal] -= np.linalg.lstsq(rows[equal].T, scaled.H @ x + scaled.f + rows.T @ found)[0]
-    multipliers = np.zeros(len(C))
-    multipliers[kept] = found / norms
-    return status, (x * units, multipliers)
-
-
-def _units(H: Floats, C: Floats) -> Floats:
-    """A unit for each variable, such that the entries of H and of the rows come near one another in size."""
-    rows = C[np.count_nonzero(C, axis=1) > 1]
-    rows = np.vstack([rows, np.sqrt(abs(np.diag(H)))])
-    present = rows != 0
-    logs, columns = np.log2(abs(rows), where=present, out=np.zeros_like(rows)), np.zeros(len(H))
-    for _ in range(20):  # least squares on the logarithms, by rows and by columns in turn
-        levels = ((logs + columns) * present).sum(axis=1) / present.sum(axis=1).clip(1)
-        columns = ((levels[:, None] - logs) * present).sum(axis=0) / present.sum(axis=0).clip(1)
-    return np.exp2(np.round(columns))
-
-
-def _curvatures(H: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues of H scaled to a unit diagonal, so whatever the units, and their directions."""
-    size = np.sqrt(abs(np.diag(H)))
-    size[size == 0] = size.max() or np.sqrt(abs(H).max()) or 1.0
-    values, vectors = np.linalg.eigh(H / np.outer(size, size))
-    return values, vectors / size[:, None]
-
-
-def _on_equalities(problem: Problem) -> Problem:
-    """The same problem wherever the equalities hold, with no curvature across them."""
-    equal = problem.lower == problem.upper
-    inverse = np.linalg.pinv(problem.C[equal], NEGLIGIBLE)
-    along = np.eye(len(problem.f)) - inverse @ problem.C[equal]
-    H = along @ problem.H @ along
-    H[abs(H) < 1e-14 * abs(problem.H).max()] = 0
-    return problem._replace(H=H, f=along @ (problem.f + problem.H @ inverse @ problem.lower[equal]))
-
-
-def _solve_convex(problem: Problem, solver: QPSolver) -> tuple[str, Solution | None]:
-    H, f, C, lower, upper = problem
-    x = np.zeros(len(f))
-    curvatures, directions = _curvatures(H)
-    flat = directions[:, curvatures <= 1e-14 * len(f)]
-    if not flat.size and (step := _proximal_step(problem, x, 0 * H, solver)) and (found := _certified(problem, *step)):
-        return "optimal", found
-
-    status, x, _ = _nearest(C, lower, upper, x, solver)
-    if status != "optimal":
-        return status, None
-    if flat.size and _falls_for_ever(problem, np.linalg.qr(flat)[0]):
-        return "unbounded", None
-    # Each round adds a cost on the distance from the last x, which makes the problem strictly convex. It fades,
-    # except across the active rows: there it keeps the unconstrained optimum near, and so the rounding error small.
-    sides = abs(np.concatenate([lower, upper]))
-    sides = sides[np.isfinite(sides) & (sides > 0)]
-    reach = np.linalg.norm(x) or (np.median(sides) if sides.size else 1.0)
-    firm = float(max(np.linalg.norm(H @ x + f) / reach, 1e-3 * abs(H).max())) or 1.0
-    fading, active = firm, C[:0]
-    for _ in range(MOST_ROUNDS):
-        across = min(firm, 1e8 * fading) * active.T @ active
-        step = _proximal_step(problem, x, fading * np.eye(len(x)) + across, solver)
-        if step is None:
-            fading *= 30
-        elif found := _certified(problem, *step):
-            return "optimal", found
-        else:
-            x, active, fading = step[0], C[step[1] != 0], fading / 5
-    return "failed", None
-
-
-def _nearest(M: Floats, lower: Floats, upper: Floats, point: Floats, solver: QPSolver) -> tuple[str, Floats, Floats]:
-    """The status, the point nearest to `point` with lower <= M x <= upper, and the multipliers."""
-    norms = np.linalg.norm(M, axis=1)
-    lower, upper = (lower - M @ point) / norms, (upper - M @ point) / norms
-    scale = max(lower.max(initial=0), -upper.min(initial=0), 1e-2 * np.linalg.norm(point)) or 1.0
-    status, v, multipliers = LeastDistance(M / norms[:, None], solver, 1e-12).solve(lower / scale, upper / scale)
-    return status, point + scale * v, scale * multipliers / norms
-
-
-def _proximal_step(problem: Problem, x: Floats, damping: Floats, solver: QPSolver) -> Solution | None:
-    H, f, C, lower, upper = problem
-    try:
-        whiten = np.linalg.inv(np.linalg.cholesky(H + damping)).T
-    except np.linalg.LinAlgError:
-        return None
-    status, v, multipliers = _nearest(C @ whiten, lower, upper, whiten.T @ (damping @ x - f), solver)
-    return (whiten @ v, multipliers) if status == "optimal" else None
-
-
-def _falls_for_ever(problem: Problem, flat: Floats) -> bool:
-    """Whether the cost falls along a direction that has no curvature and meets no bound."""
-    rows = problem.C @ flat
-    met = np.linalg.norm(rows, axis=1) > NEGLIGIBLE
-    lower, upper = (np.where(np.isfinite(bound), 0.0, bound)[met] for bound in (problem.lower, problem.upper))
-    status, direction, _ = _nearest(rows[met], lower, upper, -flat.T @ problem.f, "daqp")
-    return status == "optimal" and bool(np.linalg.norm(direction) > ACCURACY * np.linalg.norm(problem.f))
-
-
-def _certified(problem: Problem, x: Floats, multipliers: Floats) -> Solution | None:
-    """The solver's answer, cleaned of rounding error, if it is optimal."""
-    for clean in (_on_active_rows, _within_bounds):
-        if _is_optimal(problem, *(candidate := clean(problem, x, multipliers)), abs(x).max()):
-            return candidate
-    return None
-
-
-def _on_active_rows(problem: Problem, x: Floats, multipliers: Floats) -> Solution:
-    """The exact solution with the rows that have multipliers taken as equalities."""
-    H, f, C, lower, upper = problem
-    active = multipliers != 0
-    sides = np.where(multipliers > 0, upper, lower)[active]
-    left, values, right = np.linalg.svd(C[active])
-    rank = np.count_nonzero(values > NEGLIGIBLE)
-    inverse, free = (right[:rank].T / values[:rank]) @ left[:, :rank].T, right[rank:].T
-    curvatures, directions = np.linalg.eigh(free.T @ H @ free)
-    curved = curvatures > 1e-15 * abs(H).max()
-    newton = free @ (directions[:, curved] / curvatures[curved]) @ directions[:, curved].T @ free.T
-    refined = multipliers.copy()
-    for _ in range(2):
-        x = x + inverse @ (sides - C[active] @ x)
-        x = x - newton @ (H @ x + f)
-        refined[active] -= inverse.T @ (H @ x + f + C.T @ refined)
-    refined[(refined * multipliers < 0) & (lower < upper)] = 0
-    return x, refined
-
-
-def _within_bounds(problem: Problem, x: Floats, multipliers: Floats) -> Solution:
-    """The nearest feasible point on those rows. Where the cost is nearly flat, the exact solution can be far off."""
-    _, _, C, lower, upper = problem
-    sides = np.where(multipliers > 0, upper, lower), np.where(multipliers < 0, lower, upper)
-    return _nearest(C, *sides, x, "daqp")[1], multipliers
-
-
-def _is_optimal(problem: Problem, x: Floats, multipliers: Floats, size: float) -> bool:
-    """The Karush-Kuhn-Tucker conditions. `size` is that of the numbers from which x was computed."""
-    H, f, C, lower, upper = problem
-    rounding = 1e-14 * max(abs(x).max(), 1e-6 * size)
-    rows, allowed = C @ x, ACCURACY * abs(C) @ abs(x) + 10 * rounding
-    if not ((lower - rows <= allowed) & (rows - upper <= allowed)).all():
-        return False
-    if ((multipliers > 0) & (upper - rows > allowed) | (multipliers < 0) & (rows - lower > allowed)).any():
-        return False
-    terms = abs(H @ x) + abs(f) + abs(C.T) @ abs(multipliers)
-    allowed = ACCURACY * terms + 1e-13 * terms.max() + rounding * abs(H).sum(axis=1)
-    return bool((abs(H @ x + f + C.T @ multipliers) <= allowed).all())
+    return rows, _vector(side_name, side, rows.shape[0])

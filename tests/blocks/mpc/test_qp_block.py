@@ -33,3 +33,9 @@ def test_without_a_solution_it_warns_and_gives_the_fallback():
 def test_misfits_are_refused(options, message):
     with pytest.raises(lw.DiagramError, match=message):
         b.QuadraticProgram(**{"H": np.eye(2)} | options)
+
+
+def test_a_large_problem_may_choose_its_solver():
+    f = np.linspace(-2, 2, 500)
+    block = b.QuadraticProgram(np.eye(500), lb=-1, ub=1, solver="auto")
+    assert_allclose(evaluate(block, f=f)["x"], np.clip(-f, -1, 1), atol=1e-9)

@@ -11,9 +11,20 @@ PUBLISHED = ["DUAL1", "DUALC1", "HS118", "HS21", "HS268", "HS35", "HS76", "QPCBL
 EYE = np.eye(2)
 
 
-@pytest.fixture(params=["daqp", "quadprog"])
-def solve(request):
-    return lambda *data, **named: solve_qp(*data, **named, solver=request.param)
+@pytest.fixture(params=["daqp", "quadprog", "piqp"])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture
+def solve(solver):
+    return lambda *data, **named: solve_qp(*data, **named, solver=solver)
+
+
+@pytest.fixture
+def accuracy(solver):
+    """PIQP's answer stands once it meets the optimality conditions. The others' are exact but for rounding."""
+    return 1e-9 if solver == "piqp" else 0
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
@@ -34,10 +45,10 @@ def test_maros_meszaros_problems_reach_their_published_optima(solve, outside, na
 
 
 @pytest.mark.parametrize(("last", "status"), [(1, "optimal"), (-1, "infeasible")])
-def test_repeated_degenerate_and_zero_rows(solve, last, status):
+def test_repeated_degenerate_and_zero_rows(solve, accuracy, last, status):
     result = solve(2 * EYE, [-2, -2], [[1, 1], [2, 2], [1, 0], [0, 1], [0, 0]], [1, 2, 0.5, 0.5, last])
     assert result.status == status
-    np.testing.assert_allclose(result.x, 0.5 if last > 0 else np.nan, rtol=1e-13)
+    np.testing.assert_allclose(result.x, 0.5 if last > 0 else np.nan, rtol=accuracy or 1e-13)
 
 
 @pytest.mark.parametrize(
@@ -59,10 +70,10 @@ def test_repeated_degenerate_and_zero_rows(solve, last, status):
         ({"H": EYE, "f": [0, 0], "A": [[1, -1e-7], [-1, 0]], "b": [-1, 0]}, [0, 1e7]),
     ],
 )
-def test_awkward_problems_with_known_answers(solve, data, x):
+def test_awkward_problems_with_known_answers(solve, accuracy, data, x):
     result = solve(**data)
     assert result.status == "optimal"
-    np.testing.assert_allclose(result.x, x, rtol=1e-10, atol=1e-20 + 1e-15 * max(x) * (0 in x))
+    np.testing.assert_allclose(result.x, x, rtol=accuracy or 1e-10, atol=1e-20 + 1e-15 * max(x) * (0 in x))
 
 
 @pytest.mark.parametrize(
@@ -96,12 +107,48 @@ def test_problems_without_a_solution_say_why(solve, data, status):
         ({"A": np.eye(3), "b": 1}, "A must have 2 columns"),
         ({"Aeq": EYE, "beq": [1, 2, 3]}, "beq must be a vector of 2 values"),
         ({"f": ["a", 1]}, "f must be a regular array"),
+        ({"H": sparse.eye(2) * 1j}, "H must be a regular array of real"),
+        ({"A": sparse.eye(3), "b": 1}, "A must have 2 columns"),
+        *(({"time_limit": limit}, "time_limit must be a number of seconds") for limit in (-1, np.nan, "1", True)),
         ({"solver": "daq"}, "Did you mean 'daqp'"),
     ],
 )
 def test_misshapen_data_are_refused(data, message):
     with pytest.raises(DiagramError, match=message):
         solve_qp(**{"H": EYE, "f": [1, 1]} | data)
+
+
+NOISE = 0.3 - 0.1 - 0.2  # -2.8e-17
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-9, 1, 1e6, 1e12])
+@pytest.mark.parametrize(
+    ("matrices", "vectors", "x"),
+    [
+        ({"A": [[0, 0], [1, 0]]}, lambda e: {"b": [e, 1]}, [-1, -1]),
+        ({"Aeq": [[0, 0], [1, 0]]}, lambda e: {"beq": [-e, 1]}, [1, -1]),
+        ({}, lambda e: {"lb": [0.3 - 2 * e, -2], "ub": [0.3, 2]}, [0.3, -1]),
+        ({}, lambda e: {"lb": [-e, -2], "ub": [0, 2]}, [0, -1]),
+        ({"A": [[1, 1], [-1, -1]]}, lambda e: {"b": [0.3, 2 * e - 0.3]}, [0.15, 0.15]),
+        ({"A": [[1, 1], [-1, -1]]}, lambda e: {"b": [0, e], "ub": 2}, [0, 0]),
+        ({"A": [1, 1]}, lambda e: {"b": e, "lb": 0, "ub": 2}, [0, 0]),
+        ({"Aeq": [[1, 1], [2, 2]]}, lambda e: {"beq": [0, e], "ub": 2}, [0, 0]),
+    ],
+)
+def test_rounding_does_not_make_a_problem_infeasible_but_a_small_gap_does(solve, matrices, vectors, x, scale):
+    rounded, apart = (
+        solve(EYE, [scale, scale], **matrices, **{name: scale * np.array(v) for name, v in vectors(e).items()})
+        for e in (NOISE, -1e-6)
+    )
+    assert (rounded.status, apart.status) == ("optimal", "infeasible")
+    np.testing.assert_allclose(rounded.x / scale, x, atol=1e-9)
+
+
+@pytest.mark.parametrize("far", [1e6, 1e12, 1e19])
+def test_a_distant_bound_does_not_pass_a_real_conflict_off_as_rounding(solve, far):
+    assert solve(EYE, [1, 1], lb=[0.01, -far], ub=[0, far]).status == "infeasible"
+    assert solve(EYE, [1, 1], [[0, 0], [1, 0]], [-1e-6, 1], lb=-far, ub=far).status == "infeasible"
+    assert solve(EYE, [1, 1], [[1, 1], [-1, -1]], [1, -1.00001], lb=-far, ub=far).status == "infeasible"
 
 
 def planted(seed):
