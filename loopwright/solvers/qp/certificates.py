@@ -37,7 +37,8 @@ def interior_optimum(problem: Scaled, x: Floats, z: Floats, bounds: Floats) -> S
     gap = abs(bounds) @ slack + z @ np.where(problem.equal, 0, problem.side - problem.C @ x).clip(min=0)
     # The terms of the objective may be far larger than their sum, so the gap must be small beside both.
     curving = problem.H @ x
-    closed = gap <= ACCURACY * min(abs(curving + problem.f) @ abs(x), 10 * max(abs(curving @ x), abs(problem.f @ x), 1))
+    terms = (abs(curving + problem.f) + 0.01 * abs(curving)) @ abs(x)
+    closed = gap <= ACCURACY * min(terms, 10 * max(abs(curving @ x), abs(problem.f @ x), 1))
     if closed and violation(problem, x, problem.equal) <= 10 and (abs(gradient + bounds) <= 10 * allowed).all():
         return x, np.concatenate([z, bounds])
     return None
@@ -59,7 +60,10 @@ def _gradient(problem: Scaled, x: Floats, z: Floats, size: float) -> tuple[Float
     allowed = ACCURACY * (terms + _small(cost)) + 10 * ROUNDING * terms.max()
     # Rows that depend on each other can carry huge multipliers that cancel. Those must not excuse a real error.
     allowed = np.minimum(allowed, 1e3 * ACCURACY * (cost + typical(cost)) + 100 * ROUNDING * cost.max())
-    return curving + problem.f + problem.CT @ z, allowed + ROUNDING * (problem.abs_H @ (abs(x) + 1e-3 * size))
+    # Where the least cost is zero, the terms vanish, and only the rounding error in x is left.
+    rounding = ROUNDING * (problem.abs_H @ (abs(x) + 1e-3 * size))
+    at_rest = 0.0 if problem.f.any() else ROUNDING * size * typical(problem.diagonal)
+    return curving + problem.f + problem.CT @ z, allowed + rounding + at_rest
 
 
 def _small(values: Floats) -> float:
@@ -141,8 +145,10 @@ def proves_infeasible(problem: Scaled, z: Floats) -> bool:
     row = problem.CT @ z
     corner = np.where(row > 0, problem.lb, problem.ub)
     counted = abs(corner) < 1e6
+    if (abs(row) > 1e-6 * abs(z).max(initial=0) * (problem.abs_CT @ np.ones(len(z))))[~counted].any():
+        return False
     terms = np.concatenate([(row * corner)[counted], -z * problem.side])
-    # The other entries should cancel. What is left of them must not close the gap even at a million times x's size.
+    # What is left of the entries that cancel must not close the gap even at a million times x's size.
     return bool(terms.sum() > ACCURACY * abs(terms).sum() + 1e6 * abs(row[~counted]).sum())
 
 

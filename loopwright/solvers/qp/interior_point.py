@@ -55,6 +55,10 @@ def _solve(given: Scaled) -> Verdict:
     if not certificates.is_convex(problem):
         return "nonconvex", None
 
+    origin = np.zeros(len(units)).clip(problem.lb, problem.ub)
+    if not problem.f.any() and (found := certificates.optimum(problem, origin, 0 * problem.side, 0.0)):
+        return "optimal", problem.unscaled(found)  # a regulator at rest, which leaves the checks no scale to go by
+
     points: list[Iterate] = []
     examined = False
     # The user's own units are sometimes the better ones for PIQP, though never for judging its answer.

@@ -94,21 +94,42 @@ def typical(values: Floats, otherwise: float = 0.0, quantile: float = 0.5) -> fl
 def natural_units(problem: Scaled) -> Floats:
     """A unit for each variable, such that the entries of the rows, and the diagonal of H, come near one another."""
     C, n = problem.C, len(problem.f)
-    sizes, curvature = abs(entries(C)), abs(problem.diagonal)
+    curvature = abs(problem.diagonal)
+    if curvature.max() < 1e4 * curvature.min():  # H weighs every variable, and none by a mere regularization
+        reach = (problem.abs_CT @ np.ones(C.shape[0])) / np.sqrt(curvature)
+        if reach.max() < 1e4 * reach.min(initial=np.inf, where=reach > 0):  # and the rows do not disagree
+            return _power_of_two(curvature**-0.5)
+    sizes = _telling(C)
     present, curved = with_entries(C, (sizes > 0).astype(float)), curvature > 0
     logs = with_entries(C, np.log2(sizes, where=sizes > 0, out=np.zeros_like(sizes)))
     roots, across = np.log2(curvature, where=curved, out=np.zeros(n)) / 2, present.T
     in_row, row_logs = present @ np.ones(n), logs @ np.ones(n)
     ties = (in_row > 1) * 1.0  # a row with one entry says nothing about units
-    in_column, column_logs = (across @ ties + curved).clip(1), logs.T @ ties + roots
+    in_column = across @ ties
+    say = curved * (in_column / 3).clip(1)  # that of H, which many rows must not drown
+    in_column, column_logs = (in_column + say).clip(1), logs.T @ ties + say * roots
     columns = np.zeros(n)
     for _ in range(50):  # least squares on the logarithms, by rows and by columns in turn
-        levels = ties * (row_logs + present @ columns) / in_row
-        level = (roots + columns) @ curved / (curved.sum() or 1)
-        columns, before = (across @ levels + level * curved - column_logs) / in_column, columns
+        levels = ties * (row_logs + present @ columns) / in_row.clip(1)
+        level = (roots + columns) @ say / (say.sum() or 1)
+        columns, before = (across @ levels + level * say - column_logs) / in_column, columns
         if abs(columns - before).max() < 0.25:
             break
+    if curved.any():  # a variable whose entries in the rows are all tiny must not make H huge
+        columns = np.where(curved, columns.clip(max=np.median((roots + columns)[curved]) + 5 - roots), columns)
     return np.exp2(np.round(columns))
+
+
+def _telling(C: Matrix) -> Floats:
+    """The sizes of the entries, without the tails of long rows that die away, as a step response does."""
+    sizes, rows, columns = abs(entries(C)), np.ones(C.shape[0]), np.ones(C.shape[1])
+    if sizes.min(initial=np.inf, where=sizes > 0) > 1e-6 * sizes.max(initial=0):
+        return sizes
+    long = with_entries(C, (sizes > 0).astype(float)) @ columns > 10
+    C = with_entries(C, sizes)
+    in_row = entries(times(np.where(long, 1 / row_lengths(C, columns), np.inf), C, columns))
+    in_column = entries(times(rows, C, 1 / row_lengths(C.T, rows)))
+    return np.where((in_row < 1e-3) & (in_column < 1e-3), 0, sizes)
 
 
 def balanced(problem: Scaled, units: Floats, x: Floats | None = None) -> Scaled:

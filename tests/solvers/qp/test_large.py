@@ -88,6 +88,21 @@ def test_a_dense_problem_agrees_with_daqp():
         assert ((result.multipliers[name] == 0) == (multipliers == 0)).all()
 
 
+def test_entries_that_die_away_do_not_upset_the_units():
+    steps, random = np.arange(120), np.random.default_rng(0)
+    response, units = np.tril(0.5 ** abs(steps[:, None] - steps)), 10 ** random.uniform(-4, 4, 120)
+    H, f = response.T @ response + 0.01 * np.eye(120), -2.5 * response.T @ np.sin(steps / 10)
+    found = solve_qp(H * np.outer(units, units), f * units, response * units, 1.5, lb=-1 / units, solver="piqp")
+    np.testing.assert_allclose(found.x * units, solve_qp(H, f, response, 1.5, lb=-1, solver="daqp").x, atol=1e-7)
+
+
+def test_an_optimum_at_which_the_gradient_vanishes(without_daqp):
+    random = np.random.default_rng(0)
+    M, x = banded(random, N // 3), random.random(N) * (random.random(N) < 0.2)
+    np.testing.assert_allclose(M @ solve_qp(M.T @ M, -M.T @ (M @ x), lb=0).x, M @ x, atol=1e-5)
+    assert not solve_qp(M.T @ M, None, M, 0, lb=0).x.any()
+
+
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.coo_matrix, np.array])
 def test_convexity_counts_only_along_the_equalities(without_daqp, form):
     ones, first = np.ones((1, N)), np.eye(N)[:1]
