@@ -35,6 +35,20 @@ STYLE: Any = {
 }
 
 
+class Plot(Figure):
+    """A figure that a notebook shows once, whether or not it is the value of its cell."""
+
+    def _repr_mimebundle_(self, **options: Any) -> None:
+        """IPython calls this whenever it shows the figure, and goes on to draw it in the usual way.
+
+        The inline backend shows every figure that is still open when the cell ends, so this one is closed.
+        """
+        if self.canvas.manager is not None and matplotlib.get_backend().endswith("inline"):
+            import matplotlib.pyplot as plt
+
+            plt.close(self)
+
+
 def plot(result: Result, signals: Sequence[Any], path: Destination, show: bool) -> Figure:
     catalogue = Table.of(result).catalogue
     title, panels = result.name, list(signals) or featured(catalogue)
@@ -78,11 +92,14 @@ def _page(
     columns = math.ceil(len(panels) / MOST_ROWS)
     rows = math.ceil(len(panels) / columns)
     size = (2 + 5.5 * columns, 1 + max(2.6, 1.45 * rows))
-    with matplotlib.rc_context(STYLE):
-        if path is None:
-            import matplotlib.pyplot as plt
+    if path is None:
+        import matplotlib.pyplot as plt
 
-        figure = (plt.figure if path is None else Figure)(figsize=size, layout="constrained")
+        # The first figure loads the backend, whose settings `rc_context` would undo: a notebook would show no plots.
+        figure = plt.figure(figsize=size, layout="constrained", FigureClass=Plot)
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    with matplotlib.rc_context(STYLE):
         for index, panel in enumerate(panels):
             place = index % rows * columns + index // rows + 1
             axes = figure.add_subplot(rows, columns, place, sharex=figure.axes[0] if index else None)

@@ -41,7 +41,7 @@ def test_signals_in_a_list_share_a_panel(result, tmp_path):
     figure = result.plot(["r", "_u"], "tank.h", path=tmp_path / "new" / "plot.svg")
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["r", "_u"]
     assert figure.axes[1].get_ylabel() == "tank.h (m)"
-    assert "<svg" in (tmp_path / "new" / "plot.svg").read_text()
+    assert "<svg" in (tmp_path / "new" / "plot.svg").read_text("utf-8")
 
 
 def test_scopes_choose_what_is_plotted(wired):
