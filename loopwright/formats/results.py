@@ -21,7 +21,7 @@ from loopwright.diagrams.names import Catalogue, SignalInfo
 from loopwright.diagrams.result import Event, Result, Statistics
 from loopwright.diagrams.table import Table
 from loopwright.errors import DiagramError
-from loopwright.formats.writing import replacing, spreadsheet_text
+from loopwright.formats.writing import csv_file, replacing, spreadsheet_text
 
 NPZ_FORMAT = 1
 # No signal is called so: a name cannot begin with a dot.
@@ -51,7 +51,7 @@ def _identifiers(names: Iterable[str], taken: set[str]) -> list[str]:
 def write_csv(t: Floats, columns: Mapping[str, Floats], path: str | os.PathLike[str] | TextIO) -> None:
     with contextlib.ExitStack() as stack:
         if isinstance(path, str | os.PathLike):
-            path = stack.enter_context(open(stack.enter_context(replacing(path)), "w", newline="", encoding="utf-8"))
+            path = stack.enter_context(csv_file(path, columns))
         # A spreadsheet that parts columns at semicolons or tabs must not find a formula inside a heading.
         headings = [re.sub(r"(?<=[;\t\r\n])(?=[\s\"]*[-=+@])", "'", spreadsheet_text(name)) for name in columns]
         writer = csv.writer(path, lineterminator="\n")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import csv
 import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, TextIO
 
 
 @contextlib.contextmanager
@@ -36,6 +38,25 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+@contextlib.contextmanager
+def csv_file(path: str | os.PathLike[str], texts: Iterable[str]) -> Iterator[TextIO]:
+    """Opens a file in UTF-8 for a table that holds these texts.
+
+    Excel takes a file for UTF-8 only if it begins with a byte-order mark. Some other programs stumble over the mark,
+    so a file of plain ASCII gets none.
+    """
+    encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
+    with replacing(path) as temporary, open(temporary, "w", newline="", encoding=encoding) as file:
+        yield file
+
+
+def write_table(rows: Sequence[Sequence[Any]], path: str | os.PathLike[str]) -> None:
+    """Writes rows of numbers and text as a CSV file."""
+    with csv_file(path, (str(cell) for row in rows for cell in row if not isinstance(cell, float))) as file:
+        cells = ([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        csv.writer(file, lineterminator="\n").writerows(cells)
 
 
 def spreadsheet_text(text: str) -> str:

@@ -1,13 +1,15 @@
+import codecs
 import csv
 import os
 
 import numpy as np
+import pandas
 import pytest
 from scipy.io import loadmat
 
 import loopwright as lw
 from loopwright import blocks as b
-from loopwright.formats.writing import replacing
+from loopwright.formats.writing import replacing, write_table
 
 NAMES = ["t", "file", "=1+1", "a;=b", "end"]
 
@@ -29,6 +31,24 @@ def test_a_csv_result_can_be_played_back(result, tmp_path):
     result.to_csv(tmp_path / "r.csv")
     series = b.TimeSeries.read(tmp_path / "r.csv", columns="the ball[v]")
     np.testing.assert_array_equal([series.times, series.values], [result.t, result["v"]])
+
+
+@pytest.mark.parametrize(("name", "mark"), [("theta", b""), ("θ in °C", codecs.BOM_UTF8), ("温度", codecs.BOM_UTF8)])
+def test_a_csv_file_tells_excel_that_it_is_utf8_unless_it_is_ascii(wired, tmp_path, name, mark):
+    d, path = wired({name: b.Constant(2.5)}), tmp_path / "r.csv"
+    d.simulate(times=[0, 1]).to_csv(path)
+    assert path.read_bytes() == mark + f"t,{name}\n0.0,2.5\n1.0,2.5\n".encode()
+    assert list(pandas.read_csv(path)) == ["t", name]
+    assert b.TimeSeries.read(path, columns=name).times.tolist() == [0, 1]
+
+    d.sweep({f"{name}.value": [3.0]}, {"last": lambda result: result[name][-1]}, stop=1, workers=1).to_csv(path)
+    assert path.read_bytes().startswith(mark + f"case,{name}.value,last".encode())
+    assert pandas.read_csv(path).loc[0, ["case", "last"]].tolist() == [0, 3]
+
+
+def test_a_cell_that_is_not_ascii_also_marks_the_file(tmp_path):
+    write_table([["case", "note"], [1, "T ≤ 325"]], tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_bytes() == codecs.BOM_UTF8 + "case,note\n1,T ≤ 325\n".encode()
 
 
 def test_npz_holds_the_whole_result(result, tmp_path):
