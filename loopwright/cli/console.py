@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import codecs
 import enum
+import io
 import os
 import re
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import typer
 from typer.core import TyperGroup
@@ -17,6 +20,8 @@ from loopwright.errors import LoopwrightError, LoopwrightWarning, SimulationErro
 
 MOST_LINES = 200  # of one error
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_SIGNS = {"≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "±": "+/-", "→": "->", "−": "-", "×": "x", "·": "*", "∞": "inf"}
+_SIGNS |= {"°": "deg", "²": "^2", "³": "^3", "–": "-", "…": "..."}
 
 
 class ExitCode(enum.IntEnum):
@@ -26,16 +31,44 @@ class ExitCode(enum.IntEnum):
     INTERRUPTED = 130
 
 
+def _spelled(character: str) -> str:
+    """A sign or a Greek letter as one types it in ASCII; anything else as its code."""
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):
+        name = greek[2].lower().replace("lamda", "lambda")
+        return name if greek[1] == "SMALL" else name.capitalize()
+    return _SIGNS.get(character) or ascii(character)[1:-1]
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+
+
+codecs.register_error("loopwright.spell_out", _spell_out)
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    """Spells out what the stream's encoding lacks: on Windows, that of a pipe or a file is a code page."""
+    shown = _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return shown.encode(encoding, "loopwright.spell_out").decode(encoding)
+
+
+def data_output() -> TextIO:
+    """Standard output for another program to read. Names must reach it unchanged, so it is UTF-8 on every system."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    return sys.stdout
+
+
 def say(text: str = "", *, err: bool = False) -> None:
     """Prints text as it is. Control characters in a name are spelled out, so that a file cannot steer the terminal."""
     stream = sys.stderr if err else sys.stdout
-    shown = _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    print(_printable(text, stream), file=stream, flush=True)
 
 
 def say_table(rows: Sequence[Sequence[str]], indent: str = "  ") -> None:
     """Prints rows in aligned columns."""
+    rows = [[_printable(cell, sys.stdout) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows)]
     for row in rows:
         say(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 from loopwright.cli import options
-from loopwright.cli.console import say, say_table
+from loopwright.cli.console import data_output, say, say_table
 from loopwright.diagrams.diagram import Diagram
 from loopwright.diagrams.result import Result
 from loopwright.diagrams.table import Table
@@ -129,7 +128,7 @@ def _write(result: Result, outputs: list[Path], plot: Path | None) -> list[Path]
     for path in written:
         _WRITERS[path.suffix.lower()](result, path)
     if options.STANDARD_OUTPUT in outputs:
-        result.to_csv(sys.stdout)
+        result.to_csv(data_output())
     if plot and plot != WINDOW:
         result.plot(path=plot)
         written.append(plot)
