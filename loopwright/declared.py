@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
+import sys
+import typing
+from collections.abc import Callable, Mapping
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
@@ -50,9 +54,7 @@ class Declared:
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        defaults = {
-            f.name: f.default if f.default_factory is dataclasses.MISSING else f.default_factory() for f in fields
-        }
+        defaults = {f.name: f.default_factory() if callable(f.default_factory) else f.default for f in fields}
         shown = {name: _show(value) for name, value in self.parameters.items()}
         changed = [f"{name}={text}" for name, text in shown.items() if text != _show(defaults[name])]
         return f"{type(self).__name__}({', '.join(changed)})"
@@ -61,7 +63,42 @@ class Declared:
 @functools.cache
 def adapter(kind: Any) -> pydantic.TypeAdapter[Any]:
     """Validation, JSON and schema for a `Declared` class. It is built on first use, which keeps imports quick."""
+    # A class from a script or a notebook travels to a sweep's workers as a copy. The copy lacks the names that its
+    # annotations use, from Python 3.14 the annotations too, and has a `MISSING` of its own. So the fields hold it all.
+    types = annotations_of(kind)
+    for field in dataclasses.fields(kind):
+        field.type = types[field.name]
+        for part in ("default", "default_factory"):
+            if type(getattr(field, part)) is type(dataclasses.MISSING):
+                setattr(field, part, dataclasses.MISSING)
+    kind.__annotations__ = {name: field.type for name, field in kind.__dataclass_fields__.items()}
     return pydantic.TypeAdapter(kind)
+
+
+def annotations_of(kind: Any) -> dict[str, Any]:
+    """The type of each parameter of a `Declared` class."""
+    owners = {field: base for base in kind.__mro__ for field in vars(base).get("__dataclass_fields__", {}).values()}
+    return {field.name: _evaluated(field.type, owners[field]) for field in dataclasses.fields(kind)}
+
+
+def _evaluated(annotation: Any, owner: type) -> Any:
+    """`Any` if it names what does not exist at run time, such as an import under `TYPE_CHECKING`."""
+    holder = type("Holder", (), {"__annotations__": {"value": annotation}})
+    scope = getattr(sys.modules.get(owner.__module__), "__dict__", {})
+    try:
+        # As in `typing`, the module wins over the class, whose attributes are the parameters' defaults.
+        return typing.get_type_hints(holder, {owner.__name__: owner, **vars(owner)}, scope, True)["value"]
+    except NameError:
+        return Any
+
+
+def arguments_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Those of a user's function, whose annotations may name what does not exist at run time."""
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        return inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF).parameters
+    return inspect.signature(function).parameters
 
 
 @functools.lru_cache(maxsize=1024)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import json
 import types
@@ -17,7 +16,7 @@ from pydantic import GetPydanticSchema, WithJsonSchema
 from loopwright.blocks.dynamics import Model
 from loopwright.blocks.parameters import Count, Numbers
 from loopwright.blocks.usercode import UserCode
-from loopwright.declared import Declared
+from loopwright.declared import Declared, annotations_of
 from loopwright.diagrams.wiring import Wiring
 from loopwright.errors import DiagramError, count, suggest
 
@@ -166,11 +165,7 @@ def slots(kind: type[Declared]) -> dict[str, Slot]:
 
 @functools.cache
 def _slots(kind: Any) -> dict[str, Slot]:
-    try:
-        hints = typing.get_type_hints(kind, include_extras=True)
-    except NameError:  # a class made inside a function, whose annotations name that function's variables
-        hints = {}
-    return {field.name: Slot(hints.get(field.name, Any)) for field in dataclasses.fields(kind)}
+    return {name: Slot(annotation) for name, annotation in annotations_of(kind).items()}
 
 
 def locate(block: Declared, keys: Sequence[str | int]) -> tuple[Path, Slot]:
