@@ -11,6 +11,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """pytest keeps a test's name in an environment variable, which on Windows holds only 32,767 characters."""
+    return argname if isinstance(val, str | bytes) and len(val) > 500 else None
+
+
 @pytest.fixture(scope="session")
 def outside():
     """Finds other people's data, which is kept beside the checkout, and skips the test without it."""

@@ -95,7 +95,7 @@ def test_the_schema_finds_faults(validator, block):
 def test_the_examples_give_the_same_numbers_and_fit_the_schema(again, validator, path):
     diagram = load(path)
     assert_same_run(diagram.simulate(), again(diagram).simulate())
-    validator.validate(json.loads(path.read_text()))
+    validator.validate(json.loads(path.read_text("utf-8")))
 
 
 @pytest.mark.parametrize("name", studies.NAMES)

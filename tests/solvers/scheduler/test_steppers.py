@@ -89,7 +89,7 @@ def test_sparse_factors_with_fill(wired):
 
 @pytest.mark.parametrize("name", ["HIRES", "ROBER", "VDPOL"])
 def test_the_bari_test_set(wired, outside, name):
-    case = json.loads(outside("ivp/stiff_problems.json").read_text())[name]
+    case = json.loads(outside("ivp/stiff_problems.json").read_text("utf-8"))[name]
     unknowns = ", ".join(f"y{k + 1}" for k in range(len(case["y0"])))
     equations = eval(f"lambda {unknowns}: [{', '.join(case['rhs'])}]")
     d = wired({"y": b.ODE(lambda t, y: equations(*y), case["y0"])}, stop=case["t_end"])
