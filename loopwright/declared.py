@@ -66,8 +66,9 @@ def adapter(kind: Any) -> pydantic.TypeAdapter[Any]:
     # A class from a script or a notebook travels to a sweep's workers as a copy. The copy lacks the names that its
     # annotations use, from Python 3.14 the annotations too, and has a `MISSING` of its own. So the fields hold it all.
     types = annotations_of(kind)
-    for field in dataclasses.fields(kind):
-        field.type = types[field.name]
+    for field in kind.__dataclass_fields__.values():
+        is_class_variable = typing.get_origin(field.type) is typing.ClassVar
+        field.type = typing.ClassVar if is_class_variable else types.get(field.name, field.type)
         for part in ("default", "default_factory"):
             if type(getattr(field, part)) is type(dataclasses.MISSING):
                 setattr(field, part, dataclasses.MISSING)
@@ -97,7 +98,7 @@ def arguments_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter
     if sys.version_info >= (3, 14):
         import annotationlib
 
-        return inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF).parameters
+        return inspect.signature(function, annotation_format=annotationlib.Format.STRING).parameters
     return inspect.signature(function).parameters
 
 
