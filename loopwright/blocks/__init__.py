@@ -1,5 +1,6 @@
 """The catalogue of blocks, and what is needed to write one of your own."""
 
+from loopwright.blocks.algebraic import AlgebraicConstraint
 from loopwright.blocks.arithmetic import Bias, DotProduct, Gain, Polynomial, Product, Sum
 from loopwright.blocks.block import Block
 from loopwright.blocks.continuous import Integrator, SecondOrderIntegrator
@@ -70,6 +71,7 @@ __all__ = [
     "PRBS",
     "Abs",
     "Alert",
+    "AlgebraicConstraint",
     "Assertion",
     "Backlash",
     "Bias",

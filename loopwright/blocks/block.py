@@ -104,6 +104,14 @@ class Block(Declared):
         """
         return None
 
+    @property
+    def implicit_outputs(self) -> Sequence[str]:
+        """The output ports whose values make `residual` zero. Every method gets them too, after its inputs.
+
+        `initial_output` is their first guess, and `output` only shows their widths.
+        """
+        return ()
+
     def state_names(self, size: int) -> Sequence[str]:
         """A name for each entry of `x`, or of `z` in a sampled block; empty to number them."""
         return ()
@@ -125,6 +133,10 @@ class Block(Declared):
 
     def derivative(self, t: Any, s: State, /, *inputs: Any, **named: Any) -> Any:
         """dx/dt."""
+        return ()
+
+    def residual(self, t: Any, s: State, /, *inputs: Any, **named: Any) -> Any:
+        """What must be zero: one value for each value of the `implicit_outputs`."""
         return ()
 
     def update(self, t: Any, s: State, /, *inputs: Any, **named: Any) -> Any:

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainValidator
 
+from loopwright.blocks.algebraic import eliminated
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Setup, State
 from loopwright.blocks.values import per_port, vector
@@ -167,6 +168,12 @@ def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDy
     ends = itertools.accumulate(widths.values(), initial=1 + len(x0))
     places = dict(zip(widths, itertools.starmap(slice, itertools.pairwise(ends))))
     outputs = as_ports(model.output_ports)
+    # Algebraic variables come last, until they are solved for.
+    implicit = [k for k, port in enumerate(outputs) if port.name in model.implicit_outputs]
+    guesses = [vector(model.initial_output[k] if len(outputs) > 1 else model.initial_output) for k in implicit]
+    n_known = 1 + len(x0) + len(defaults) + len(delays)
+    ends = itertools.accumulate(map(len, guesses), initial=n_known)
+    algebraic = list(itertools.starmap(slice, itertools.pairwise(ends)))
 
     def apply(name: str, v: Any, tracing: bool = False) -> Any:
         if name == "taps":
@@ -178,13 +185,16 @@ def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDy
             x, inputs = w[1 : 1 + len(x0)], [w[places[p.name]] if p.name in places else None for p in ports]
             state = {"z": x, "dt": dt} if dt else {"x": x, "z": initial.z}
             bound = rebound(getattr(model, method)) if own else getattr(model, method)
-            return bound(w[0], State(last_instant=w[0], delayed=w[len(w) - len(delays) :], **state, **known), *inputs)
+            s = State(last_instant=w[0], delayed=w[n_known - len(delays) : n_known], **state, **known)
+            return bound(w[0], s, *inputs, *(w[part] for part in algebraic))
 
         side = np.sign(vector(call("crossings")))
         y = per_port(call("output", side=side), len(outputs))
+        for k, part in zip(implicit, algebraic):
+            y[k] = v[part]
         return y if name == "output" else vector(call(name, side=side, y=y))
 
-    point = np.concatenate([[0.0], x0, np.nan_to_num(defaults, nan=1.0), history])
+    point = np.concatenate([[0.0], x0, np.nan_to_num(defaults, nan=1.0), history, *guesses])
     try:
         with np.errstate(all="ignore"):
             sizes = [len(y) for y in apply("output", point)]
@@ -197,7 +207,7 @@ def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDy
 
     reasons = []
 
-    def function(name: str, size: int) -> TraceFunction:
+    def traced(name: str, size: int) -> Trace:
         def direct(v: Any) -> Any:
             return vector(apply(name, v))
 
@@ -211,7 +221,13 @@ def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDy
             reasons.append(str(refusal))
             graph, callee = Graph(), PythonCallee(lambda linker: direct, len(point), size)
             trace = graph.trace(graph.call(callee, graph.inputs(0, len(point))), len(point))
-        return TraceFunction(trace)
+        return trace
+
+    def function(name: str, size: int) -> TraceFunction:
+        if not guesses:
+            return TraceFunction(traced(name, size))
+        guess = np.concatenate(guesses)
+        return TraceFunction(eliminated(traced(name, size), traced("residual", len(guess)), guess))
 
     labels = model.state_names(len(x0)) or (outputs[0].channels if sizes == [len(x0)] else ())
     return DelayedDynamics(

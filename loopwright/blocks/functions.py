@@ -12,16 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Direction, Port, Ports, Setup, Signal, State
 from loopwright.blocks.parameters import Count, Numbers, SampleTime, Vector
 from loopwright.blocks.usercode import Role, UserCode, UserFunction, user_function
 from loopwright.blocks.usercode.text import primed_names
 from loopwright.blocks.values import vector
+from loopwright.compiler.expressions.parsing import is_name
 from loopwright.compiler.tracing.tracer import Untraceable
 from loopwright.errors import count, suggest
 
-METHODS = ("output", "derivative", "update", "crossings", "event")
+METHODS = ("output", "derivative", "residual", "update", "crossings", "event")
 MOST_ATTEMPTS = 20
 
 
@@ -256,29 +258,68 @@ class ODE(StateBlock):
     crossing: a function of (t, x, ...), or an expression, whose zeros are events.
     direction: which passages of it through zero count.
     reset: a function of (t, x, ...) that gives the state after an event, or equations such as "v' = -0.8*v".
+    algebraic: variables without a derivative, each with a first guess, as in {"pH": 7}. The functions take them by
+        name, like inputs. Each is an output port, after `out`.
+    constraint: a function of (t, x, ...), or an expression, that the algebraic variables make zero. It gives as many
+        values as they have, and must determine them without being differentiated (index 1).
     """
 
     _: KW_ONLY
     crossing: UserCode | None = None
     direction: Direction = "either"
     reset: UserCode | None = None
+    algebraic: dict[str, Vector] = field(default_factory=dict)
+    constraint: UserCode | None = None
 
     def __post_init__(self) -> None:
+        if bool(self.algebraic) != bool(self.constraint):
+            raise ValueError("algebraic and constraint go together: the variables, and the equations that fix them")
+        for name in self.algebraic:
+            if not is_name(name) or name in ("t", "x", "out", *self._state_names, *self.params, *self.inputs):
+                raise ValueError(f"{name!r} cannot name an algebraic variable: it has another meaning, or is no name")
         super().__post_init__()
         if self.reset and not self.crossing:
             raise ValueError("reset needs a crossing that says when")
+        if self.algebraic:
+            as_inputs = user_function(self.constraint, self._with_state(Role(declared=tuple(self.algebraic))))
+            read = [port.name for port in as_inputs.ports]
+            if missing := [name for name in self.algebraic if name not in read]:
+                raise ValueError(f"the constraint does not mention {missing[0]}. {HIGHER_INDEX}")
 
     def _roles(self, common: Role) -> dict[str, Role]:
         role = self._with_state(common)
+        vectors = [name for name, guess in self.algebraic.items() if guess.ndim]
+        role = dataclasses.replace(role, provided=("t", *self.algebraic), vectors=(*role.vectors, *vectors))
         return {
             "rhs": dataclasses.replace(role, state="x"),
             "crossing": role,
             "reset": dataclasses.replace(role, state="x", partial=True),
+            "constraint": role,
         }
 
+    def _examples(self) -> dict[str, Any]:
+        return super()._examples() | {name: np.atleast_1d(guess) for name, guess in self.algebraic.items()}
+
+    def _call(self, function: str, t: Any, inputs: Sequence[Signal], **own: Any) -> Any:
+        if self.algebraic:
+            own |= zip(self.algebraic, inputs[len(self.input_ports) :])
+        return super()._call(function, t, inputs, **own)
+
     @property
-    def feedthrough(self) -> bool:
-        return False
+    def output_ports(self) -> Ports:
+        return (*super().output_ports, *(Port(name, guess.size) for name, guess in self.algebraic.items()))
+
+    @property
+    def implicit_outputs(self) -> Sequence[str]:
+        return tuple(self.algebraic)
+
+    @property
+    def initial_output(self) -> Any:
+        return (None, *self.algebraic.values()) if self.algebraic else None
+
+    @property
+    def feedthrough(self) -> bool | Mapping[str, list[str]]:
+        return {name: [port.name for port in self._functions["constraint"].ports] for name in self.algebraic} or False
 
     @property
     def crossing_directions(self) -> Direction:
@@ -288,7 +329,10 @@ class ODE(StateBlock):
         return State(x=self.x0)
 
     def output(self, t: float, s: State, *inputs: Signal) -> Signal:
-        return s.x
+        return (s.x, *self.algebraic.values()) if self.algebraic else s.x
+
+    def residual(self, t: float, s: State, *inputs: Signal) -> Signal:
+        return self._call("constraint", t, inputs, x=s.x)
 
     def derivative(self, t: float, s: State, *inputs: Signal) -> Signal:
         return self._call("rhs", t, inputs, x=s.x)

@@ -57,6 +57,8 @@ def trim(
     inputs: Annotated[Texts, _repeated("--input", "NAME=VALUE", "A value for an Inport or Constant.")] = None,
     state: Annotated[Texts, _repeated("--state", "NAME=VALUE", "A value that a state must have.")] = None,
     guess: Guesses = None,
+    lower: Annotated[Texts, _repeated("--min", "NAME=VALUE", "A lower bound for a state or a free input.")] = None,
+    upper: Annotated[Texts, _repeated("--max", "NAME=VALUE", "An upper bound for a state or a free input.")] = None,
     time: Annotated[
         float | None, typer.Option(metavar="T", help="When to read the sources; by default at the start.")
     ] = None,
@@ -70,9 +72,11 @@ def trim(
     """Find an equilibrium of a diagram, stable or not."""
     options.check_output(out, "--out", "-", ".json")
     diagram = options.open_diagram(file, changes, variables, trusted)
+    least, most = _numbers(diagram, lower, "--min"), _numbers(diagram, upper, "--max")
     point = diagram.trim(
         _numbers(diagram, target, "--target"),
         free or (),
+        bounds={name: (least.get(name), most.get(name)) for name in least | most},
         inputs=_numbers(diagram, inputs, "--input"),
         states=_numbers(diagram, state, "--state"),
         guess=_numbers(diagram, guess, "--guess"),

@@ -6,6 +6,8 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
+from numpy.typing import ArrayLike
+
 from loopwright.blocks.dynamics import Dynamics
 from loopwright.blocks.linear.plants import Linearized
 from loopwright.blocks.linearizer import TimeBasedLinearizer
@@ -107,23 +109,29 @@ class Diagram(Runnable):
         *,
         inputs: Values | None = None,
         states: Values | None = None,
-        guess: Values | None = None,
+        guess: Values | OperatingPoint | Result | None = None,
+        bounds: Mapping[Any, tuple[ArrayLike | None, ArrayLike | None]] | None = None,
         time: float | None = None,
     ) -> OperatingPoint:
         """Finds an equilibrium, stable or not, near the initial states. Raises `DiagramError` if it finds none.
+
+        It keeps the totals that the diagram conserves, and warns if the conditions still leave a choice.
 
         outputs: values that signals must have there.
         free: the Inports and Constants, or channels of them, whose values may be solved for.
         inputs: values for other Inports and Constants.
         states: values that blocks' states, or entries of them, must have.
-        guess: where to start looking, for states and free inputs.
+        guess: where to start looking: values for states, free inputs and algebraic variables; or an operating
+            point; or a result, for its end.
+        bounds: (lower, upper) for states and free inputs, with None for no bound.
         time: when to read the sources, such as a Step; by default at the start.
         """
         from loopwright.design.trim import trim
 
         with LOCK:
             here = first_instant(self, None, time, lenient=True)
-            return trim(here, outputs or {}, _listed(free), inputs or {}, states or {}, guess or {})
+            start = {} if guess is None else guess
+            return trim(here, outputs or {}, _listed(free), inputs or {}, states or {}, start, bounds or {})
 
     def linearize(
         self,

@@ -14,6 +14,7 @@ from loopwright.compiler.tracing.graph import Floats
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.handles import Name
 from loopwright.diagrams.names import Names
+from loopwright.diagrams.result import Result
 from loopwright.errors import DiagramError, count, suggest
 from loopwright.solvers.scheduler.state import STARTING
 from loopwright.solvers.scheduler.system import System
@@ -101,6 +102,36 @@ def drive(inputs: Mapping[Any, Any], layout: Layout, memory: Floats) -> None:
     places = {name: input_places(layout, name) for name in inputs}
     for place, values in [(place, numbers(name, inputs[name], len(place))) for name, place in places.items()]:
         memory[place] = values
+
+
+def memory_at(source: OperatingPoint | Result, layout: Layout, delayed: Mapping[Any, slice]) -> dict[int, float]:
+    """Values by place in the memory, at a point or at the end of a run. Blocks that it does not know are left out.
+
+    delayed: where the output of each block's delay line goes.
+    """
+    parts: list[tuple[Any, Any]] = []
+    if isinstance(source, OperatingPoint):
+        known = [path for path in source.states if path in layout.flat.nodes]
+        if source.states and not known:
+            raise DiagramError("The operating point is of another diagram: none of its blocks is in this one.")
+        for path in known:
+            places = state_places(layout, path)
+            parts.append((places, numbers(path, source.states[path], len(places))))
+        spans = [(layout.held_span(line), source._signals.get(line.name, ())) for line in layout.held]
+        spans += [(delayed[node], source._delayed.get(node.path, ())) for node in layout.delayed]
+    elif source._ending is None or source._ending.shape != layout.shape:
+        raise DiagramError(
+            "This result does not hold the diagram's states: it comes from a file, from a run that did not end, or "
+            "from a diagram with other blocks."
+        )
+    else:
+        spans = [(layout.sections[part], source._ending.memory[layout.sections[part]]) for part in ("x", "z", "held")]
+        for node in layout.delayed:  # at rest, a line gives what goes into it
+            feed = node.block.delay_line and node.source_of(node.block.delay_line.port)
+            if feed and feed.name in source and len(source.t):
+                spans.append((delayed[node], np.tile(source[feed.name][-1], len(node.delays))))
+    parts += [(range(span.start, span.stop), v) for span, v in spans if len(v) == span.stop - span.start]
+    return {place: float(value) for places, values in parts for place, value in zip(places, values)}
 
 
 def impose(point: OperatingPoint | Mapping[str, Any], layout: Layout, memory: Floats, system: System) -> System:

@@ -58,6 +58,7 @@ EXAMPLES = [
     *(example(b.Math(name), U, -2) for name in ("atan2", "hypot", "mod", "rem")),
     example(b.Math("pow"), 2, U),
     example(b.Abs(), U),
+    example(b.AlgebraicConstraint(1, constraint="f(z) = z"), U),
     example(b.Sign(), U),
     example(b.Min(), U, 0),
     example(b.Max(), U, 0),

@@ -100,6 +100,8 @@ class Graph:
                 detail += start
             elif operation in TABLE_READS:
                 detail = (detail[0] + start, detail[1])
+            elif operation == "call" and start and hasattr(detail, "shifted"):  # it reads the trace's constants too
+                detail = detail.shifted(start)
             operands = tuple([nodes[operand] for operand in operands])
             if operation == "call" and guard is not None:
                 operands = (self.add("and", (guard, operands[0])), *operands[1:])

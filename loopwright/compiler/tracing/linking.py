@@ -9,6 +9,7 @@ from typing import Any, Protocol, cast
 
 import numpy as np
 
+from loopwright.compiler.tracing.differences import differences
 from loopwright.compiler.tracing.graph import Callee, Differentiable, Floats, Trace
 from loopwright.compiler.tracing.jit import Module, compile_traces
 
@@ -141,24 +142,3 @@ class PythonCallee(Differentiable):
             return lambda point: differences(function, point, wanted).ravel()
 
         return PythonCallee(bind, self.n_arguments, self.n_results * len(wanted), self.owner)
-
-
-def differences(function: Callable[[Floats], Any], point: Floats, wanted: tuple[int, ...]) -> Floats:
-    """A Jacobian by central differences, or one-sided ones at the edge of the function's domain."""
-    centre = np.array(function(point.copy()), dtype=float)
-
-    def slope(index: int, step: float) -> Floats:
-        moved = point.copy()
-        moved[index] += step
-        step = moved[index] - point[index]
-        try:
-            return (np.asarray(function(moved), dtype=float) - centre) / step
-        except (ArithmeticError, ValueError, CallFailed):
-            return np.full(centre.shape, np.nan)
-
-    matrix = np.empty((centre.size, len(wanted)))
-    for column, index in enumerate(wanted):
-        step = 6e-6 * max(abs(point[index]), 1e-2)  # the cube root of the rounding error
-        ahead, behind = slope(index, step), slope(index, -step)
-        matrix[:, column] = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2))
-    return matrix

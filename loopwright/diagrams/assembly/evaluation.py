@@ -9,13 +9,15 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.blocks.subsystems import Enable, Outport
-from loopwright.compiler.tracing.graph import Graph, Trace, prune
+from loopwright.compiler.tracing.graph import Graph
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.methods import SEES_OUTPUTS, Method
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop
-from loopwright.solvers.scheduler.callees import Recall, Root
+from loopwright.errors import DiagramError
+from loopwright.solvers.scheduler.callees import Recall, Undetermined, solve_for
 from loopwright.solvers.scheduler.state import BIAS, LAST_INSTANT, REFRESH, STARTING, TIME
 
 Nodes = list[int]
@@ -63,22 +65,6 @@ class Builder:
 
     def unknowns(self, size: int) -> Nodes:
         return [self.graph.add("input", (), next(self._unknowns)) for _ in range(size)]
-
-    def root(self, unknowns: Nodes, residuals: Nodes, guess: Nodes, owner: AlgebraicLoop) -> Nodes:
-        """The values of the unknowns that make the residuals zero."""
-        instructions = self.graph.instructions
-        varying, known = set(unknowns), {}
-        for node in range(unknowns[0], len(instructions)):
-            if not varying.isdisjoint(instructions[node][1]):
-                varying.add(node)
-                known.update(dict.fromkeys(operand for operand in instructions[node][1] if operand not in varying))
-        knowns = [node for node in known if instructions[node][0] not in ("literal", "constant")]
-        trace = Trace(
-            *prune(instructions, residuals, [*unknowns, *knowns]),
-            self.graph.trace([], 0).constants,
-            len(unknowns) + len(knowns),
-        )
-        return self.graph.call(Root(trace, owner), [*guess, *knowns])
 
 
 class Pass:
@@ -155,21 +141,36 @@ class Pass:
         unknowns = builder.unknowns(sum(line.width for line in tears))
 
         def go_round(values: Nodes) -> Nodes:
+            """The residuals, for these values of the tears."""
             remaining = iter(values)
+            tried = {line: list(itertools.islice(remaining, line.width)) for line in tears}
             for line in tears:
-                self._settle(line, list(itertools.islice(remaining, line.width)))
-            returned = {}
+                self._settle(line, tried[line])
             for line in loop.lines:
-                if line in tears:
-                    returned[line] = self._compute(line)
-                else:
+                if line not in tried:
                     self._settle(line, self._compute(line))
-            return [node for line in tears for node in returned[line]]
+            return [node for line in tears for node in self._residual(line, tried[line])]
 
-        residuals = [self.graph.add("sub", pair) for pair in zip(unknowns, go_round(unknowns))]
+        residuals = go_round(unknowns)
         if tears:
             guess = [node for line in tears for node in builder.load(self.layout.held_span(line))]
-            go_round(builder.root(unknowns, residuals, guess, loop))
+            try:
+                go_round(solve_for(self.graph, unknowns, residuals, guess, loop, explicit=not loop.is_implicit))
+            except Undetermined as fault:
+                line = [line for line in tears for _ in range(line.width)][fault.position]
+                raise DiagramError(f"Nothing determines {line.name}. {HIGHER_INDEX}") from None
+
+    def _residual(self, line: Line, tried: Nodes) -> Nodes:
+        def distance(value: Nodes) -> Nodes:
+            return [self.graph.add("sub", pair) for pair in zip(tried, value)]
+
+        if not line.is_implicit:
+            return distance(self._compute(line))
+        node, guard = line.node, self.guard(line.node)
+        inputs = [self._input(node, index, line) for index in range(len(node.sources))]
+        start = sum(other.width for other in node.lines[: line.index] if other.is_implicit)
+        residual = self.apply(node, "residual", guard, inputs)[start : start + line.width]
+        return self.builder.select(guard, residual, distance(self.builder.load(self.layout.held_span(line))))
 
     def guard(self, node: Node, ticks: bool = True) -> int | None:
         """Whether the node runs now; None if it always does."""

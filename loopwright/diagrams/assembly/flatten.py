@@ -69,6 +69,11 @@ def _add_node(flat: Flat, path: str, block: Block, gates: tuple[Node, ...]) -> N
         line = Line(node, index, path if len(node.outputs) == 1 else label, needs[index])
         node.lines.append(line)
         flat.aliases[line.name] = flat.aliases[label] = line
+    if implicit := [line for line in node.lines if line.is_implicit]:  # they come back to the block as further inputs
+        for line in implicit:
+            line.needs |= set(range(len(node.inputs), len(node.inputs) + len(implicit)))
+        node.inputs += tuple(Port(line.label) for line in implicit)
+        node.sources += implicit
     return node
 
 

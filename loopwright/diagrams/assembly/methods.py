@@ -33,6 +33,7 @@ def methods_of(node: Node) -> dict[str, Method]:
     results = {
         "output": 0 if node.driven else sum(line.width for line in node.lines),
         "derivative": sizes.x,
+        "residual": sum(line.width for line in node.lines if line.is_implicit),
         "update": sizes.z and overrides(block, "update") and sizes.z,
         "crossings": sizes.crossings,
         "event": sizes.crossings and overrides(block, "event") and states,

@@ -50,6 +50,10 @@ class Line:
         return self.node.outputs[self.index]
 
     @property
+    def is_implicit(self) -> bool:
+        return self.port.name in self.node.block.implicit_outputs
+
+    @property
     def label(self) -> str:
         return f"{self.node.path}.{self.port.name}"
 

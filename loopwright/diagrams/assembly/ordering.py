@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
+from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.diagrams.assembly.nodes import Line, Node
 
 
@@ -18,8 +19,22 @@ class AlgebraicLoop:
     tears: list[Line]
     cycle: list[Line]
 
+    @property
+    def is_implicit(self) -> bool:
+        return any(line.is_implicit for line in self.tears)
+
     def describe(self) -> str:
         return " -> ".join(line.name for line in (*self.cycle, self.cycle[0]))
+
+    @property
+    def advice(self) -> str:
+        """For when it has no solution."""
+        if self.is_implicit:
+            return f"Check that the constraints can be met, and give a first guess nearer to the root. {HIGHER_INDEX}"
+        return (
+            "Check its signs and gains, give it a first guess with an AlgebraicConstraint, or give it some dynamics, "
+            "such as a lag or a UnitDelay."
+        )
 
 
 def evaluation_order(nodes: Sequence[Node]) -> list[Line | AlgebraicLoop]:
@@ -50,8 +65,13 @@ def causes(line: Line) -> list[Line]:
 
 
 def _tear(graph: nx.DiGraph, lines: list[Line]) -> AlgebraicLoop:
-    """Cuts cycles one by one, each at its busiest signal, so that Newton's method has few unknowns."""
-    cycles, tears = [], []
+    """Cuts at the implicit signals, then each cycle at its busiest one, so that Newton's method has few unknowns."""
+    tears = [index for index in sorted(graph) if lines[index].is_implicit]
+    cycles = []
+    if tears:
+        graph.remove_edges_from([(index, index) for index in tears])
+        cycles.append([start for start, _ in nx.find_cycle(graph, tears[0])] if len(graph) > 1 else tears[:1])
+        graph.remove_edges_from(list(graph.out_edges(tears)))
     while not nx.is_directed_acyclic_graph(graph):
         cycles.append([start for start, _ in nx.find_cycle(graph, sorted(graph))])
         tears.append(max(cycles[-1], key=lambda index: graph.in_degree(index) * graph.out_degree(index)))

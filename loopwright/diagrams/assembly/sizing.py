@@ -191,6 +191,9 @@ def measure(node: Node, trial: Trial | Exception) -> None:
             given = _size(trial, method) if len(state) else 0
             if given not in (None, len(state)):
                 raise Misfit(f"has a state of {count(len(state))}, but its {method} gives {given}")
+        unknowns = sum(line.width for line in node.lines if line.is_implicit)
+        if unknowns and (given := _size(trial, "residual")) not in (None, unknowns):
+            raise Misfit(f"has {count(unknowns, 'algebraic unknown')}, but its constraint gives {count(given or 0)}")
         corners = [
             len(vector(trial.call(method))) if overrides(block, method) and node.rate.continuous else 0
             for method in ("kinks", "turning_points")

@@ -84,10 +84,7 @@ def failed_call(linker: Linker, t: float) -> Finding | None:
     """What went wrong in Python code or in an algebraic loop, if anything did."""
     loop: AlgebraicLoop | None = Root.failed(linker)
     if loop and not (linker.failure and not isinstance(linker.failure[1], ArithmeticError | ValueError)):
-        message = (
-            f"At t = {t:.9g}, no solution was found for the algebraic loop {loop.describe()}. "
-            "Check its signs and gains, or give it some dynamics, such as a lag or a UnitDelay."
-        )
+        message = f"At t = {t:.9g}, no solution was found for the algebraic loop {loop.describe()}. {loop.advice}"
         return Finding(message, loop.cycle[0].node.path, t)
     if linker.failure is None:
         return None

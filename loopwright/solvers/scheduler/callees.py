@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from loopwright.compiler.tracing.graph import Differentiable, Floats, Graph, Trace
+from loopwright.compiler.tracing.graph import Differentiable, Floats, Graph, Trace, prune
 from loopwright.compiler.tracing.linking import Linker, Program
+from loopwright.compiler.tracing.rounding import magnitudes, with_divisors
 from loopwright.solvers.scheduler import kernel
+from loopwright.solvers.scheduler.native import Struct
 from loopwright.solvers.scheduler.newton import Loop
 from loopwright.solvers.scheduler.state import History
 
@@ -20,12 +23,16 @@ from loopwright.solvers.scheduler.state import History
 class Root(Differentiable):
     """Solves residual(unknowns, knowns) = 0. Its arguments are a guess and the knowns.
 
-    With `wanted`, its results are instead the slopes of the solution by those arguments.
+    explicit: whether each residual is its unknown less a new value for it.
+    wanted: if given, the results are instead the slopes of the solution by those arguments.
+    offset: where the residual's constants start among those of the program that calls it.
     """
 
     residual: Trace
     owner: Any
+    explicit: bool
     wanted: tuple[int, ...] = ()
+    offset: int = 0
 
     def __post_init__(self) -> None:
         self.n_arguments = self.residual.n_inputs
@@ -35,29 +42,85 @@ class Root(Differentiable):
     def _programs(self) -> dict[str, Program]:
         from loopwright.compiler.tracing.derivatives import jacobian
 
-        n = len(self.residual.outputs)
-        traces = {"by_unknowns": jacobian(self.residual, range(n)).dense_trace()}
+        unknowns = range(len(self.residual.outputs))
+        traces = {
+            "residual": with_divisors(self.residual, unknowns),
+            "magnitudes": magnitudes(self.residual),
+            "by_unknowns": jacobian(self.residual, unknowns).dense_trace(),
+        }
         if self.wanted:
             traces["by_wanted"] = jacobian(self.residual, self.wanted).dense_trace()
-        return Program.compile(residual=self.residual, **traces)
+        return Program.compile(**traces)
 
     def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
-        n, linear = len(self.residual.outputs), len(self.wanted)
-        loop = Loop(n=n, n_known=self.n_arguments - n, n_wanted=linear)
-        loop.allocate(point=self.n_arguments, base=n, values=n, correction=n, matrix=n * n, slopes=n * linear)
+        n, linear, size = len(self.residual.outputs), len(self.wanted), self.n_arguments
+        values = len(self._programs["residual"].trace.outputs)
+        loop = Loop(n=n, n_known=size - n, n_wanted=linear, n_divisors=values - n)
+        loop.explicit, loop.opaque = self.explicit, bool(self.residual.callees)
+        loop.allocate(point=size, probe=size, spare=size, values=values, base_values=values, probe_values=values)
+        loop.allocate(**dict.fromkeys(("start", "base", "correction", "remainder", "sizes", "path", "tangent"), n))
+        loop.allocate(matrix=n * n, slopes=n * linear)
         loop.allocate(np.int64, pivots=n)
+        # All the programs of a run that solve this loop follow one branch.
+        kept = linker.shared.setdefault((Root, self.owner, size, values), np.zeros((2, size + values - n + 2)))
+        Struct.point(loop, anchor=kept[0], candidate=kept[1])
         for name, program in self._programs.items():
-            getattr(loop, name).load(program, linker)
+            code = getattr(loop, name)
+            code.load(program, linker)
+            code.constants += 8 * self.offset
         linker.shared.setdefault(Root, []).append((self.owner, loop))
         return kernel.address("root_slopes" if linear else "find_root"), ctypes.addressof(loop)
 
     def partials(self, wanted: tuple[int, ...]) -> Root:
-        return Root(self.residual, self.owner, wanted)
+        return replace(self, wanted=wanted)
+
+    def shifted(self, start: int) -> Root:
+        """For a trace whose constants are copied into another's, at `start`."""
+        twins = self.__dict__.setdefault("_shifted", {})
+        if start not in twins:
+            twins[start] = replace(self, offset=self.offset + start)
+        return twins[start]
 
     @staticmethod
     def failed(linker: Linker) -> Any:
         """The owner of a loop whose last iteration found no root, if there is one."""
         return next((owner for owner, loop in linker.shared.get(Root, ()) if loop.failed), None)
+
+
+class Undetermined(Exception):
+    """No values of the coefficients could make the equations fix the unknown at this position."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+def solve_for(
+    graph: Graph, unknowns: Sequence[int], residuals: Sequence[int], guess: Sequence[int], owner: Any, explicit: bool
+) -> list[int]:
+    """The nodes of the values that make the residuals zero. The unknowns are inputs that stand for nothing else."""
+    instructions = graph.instructions
+    reads, known = {node: 1 << k for k, node in enumerate(unknowns)}, {}  # a bit for each unknown that a node reads
+    for node in range(unknowns[0], len(instructions)):
+        operands = instructions[node][1]
+        if bits := functools.reduce(int.__or__, [reads.get(operand, 0) for operand in operands], 0):
+            reads[node] = bits
+            known.update(dict.fromkeys(operand for operand in operands if operand not in reads))
+    if not explicit:
+        _check_structure([reads.get(node, 0) for node in residuals])
+    knowns = [node for node in known if instructions[node][0] not in ("literal", "constant")]
+    arguments = [*unknowns, *knowns]
+    trace = Trace(*prune(instructions, residuals, arguments), graph.trace([], 0).constants, len(arguments))
+    return graph.call(Root(trace, owner, explicit), [*guess, *knowns])
+
+
+def _check_structure(reads: Sequence[int]) -> None:
+    """Each unknown needs an equation of its own that reads it."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    pattern = csr_array([[bits >> k & 1 for k in range(len(reads))] for bits in reads])
+    if (unmatched := np.flatnonzero(maximum_bipartite_matching(pattern, perm_type="row") < 0)).size:
+        raise Undetermined(int(unmatched[0]))
 
 
 @dataclass(eq=False)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from loopwright.solvers.scheduler.branches import find_root, root_slopes
 from loopwright.solvers.scheduler.calendar import instant_end
 from loopwright.solvers.scheduler.evaluation import slope_at
 from loopwright.solvers.scheduler.history import recall
 from loopwright.solvers.scheduler.instants import depart, settle
 from loopwright.solvers.scheduler.native import Doubles, copy, native, shift
-from loopwright.solvers.scheduler.newton import find_root, root_slopes
 from loopwright.solvers.scheduler.rosenbrock import take_jacobian
 from loopwright.solvers.scheduler.state import (
     ARRIVED,

@@ -1,0 +1,119 @@
+"""What a trace shows about its own numbers: how large their rounding errors can be, and where its poles are."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+
+from loopwright.compiler.tracing.graph import Differentiable, Graph, Trace
+
+EPS = 2.0**-52
+# Beside a pole a value is as large as its own error. That must not let it pass for zero.
+WORST_CONDITION = 1e8
+# Their results are about as precise as their arguments, in absolute terms.
+_GENTLE = ("sin", "cos", "asin", "acos", "atan", "tanh", "asinh", "acosh", "atanh", "erf", "log1p")
+
+
+def _copied(trace: Trace) -> tuple[Graph, list[int]]:
+    graph = Graph()
+    graph.reserve(trace.constants.tolist())
+    every_node = Trace(trace.instructions, tuple(range(len(trace.instructions))), trace.constants, 0)
+    return graph, graph.inline(every_node, graph.inputs(0, trace.n_inputs), 0)
+
+
+def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Collection[int] = ()) -> Trace:
+    """For each output, the size of the terms that it is made of: for a - b, about |a| + |b|.
+
+    It has the output's unit, and EPS times it bounds the rounding error (a running error analysis).
+    moving: the inputs whose effect is followed through calls; by default all.
+    exact: inputs with an arbitrary origin, such as time. What is computed from them alone is taken at its face value.
+    """
+    graph, nodes = _copied(trace)
+    sizes: dict[int, int] = {}
+    moves: set[int] = set()
+    timed: set[int] = set()
+    varying: set[int] = set()
+
+    def op(name: str, *operands: int) -> int:
+        return graph.add(name, operands)
+
+    def finite(size: int) -> int:
+        return op("select", op("lt", size, graph.literal(float("inf"))), size, graph.literal(0))
+
+    def condition(node: int) -> int:
+        return op("min", op("div", sizes[node], op("fabs", node)), graph.literal(WORST_CONDITION))
+
+    def through_power(base: int, exponent: int) -> int:
+        off_zero = op("add", op("fabs", base), op("mul", graph.literal(EPS), sizes[base]))
+        return op("mul", op("mul", exponent, sizes[base]), op("pow", off_zero, op("sub", exponent, graph.literal(1))))
+
+    def inherited(node: int, own: int) -> list[int]:
+        """The errors of the operands, as they show in the result."""
+        operation, operands, detail = graph.instructions[node]
+        a, b = (*operands, 0, 0)[:2]
+        match operation:
+            case "add" | "sub" | "hypot" | "fmod":
+                return [sizes[a], sizes[b]]
+            case "mul":
+                return [op("mul", sizes[a], op("fabs", b)), op("mul", sizes[b], op("fabs", a))]
+            case "div":
+                return [op("div", sizes[a], op("fabs", b)), finite(op("mul", own, condition(b)))]
+            case "sqrt":
+                off_zero = op("add", own, op("sqrt", op("mul", graph.literal(EPS), sizes[a])))
+                return [finite(op("div", sizes[a], off_zero))]
+            case "pow":
+                falling = op("mul", op("mul", own, op("fabs", b)), condition(a))
+                by_base = op("select", op("lt", b, graph.literal(0)), falling, through_power(a, b))
+                return [finite(by_base), finite(op("mul", op("mul", own, sizes[b]), op("fabs", op("log", a))))]
+            case "exp" | "cosh":
+                return [finite(op("mul", own, sizes[a]))]
+            case "expm1" | "sinh" | "tan":
+                return [op("mul", op("add", own, graph.literal(1)), sizes[a])]
+            case "log":
+                return [condition(a)]
+            case "result" if isinstance(callee := graph.instructions[a][2], Differentiable):
+                call = graph.instructions[a][1]
+                wanted = tuple(k for k, argument in enumerate(call[1:]) if argument in moves)
+                slopes = callee.slopes(graph, call, wanted, detail) if wanted else {}
+                return [finite(op("mul", op("fabs", slope), sizes[call[1 + k]])) for k, slope in slopes.items()]
+        return [op("min", sizes[a], graph.literal(WORST_CONDITION))] if operation in _GENTLE else []
+
+    for node in sorted(set(nodes)):
+        operation, operands, detail = graph.instructions[node]
+        if not moves.isdisjoint(operands) or (operation == "input" and (moving is None or detail in moving)):
+            moves.add(node)
+        if not timed.isdisjoint(operands) or (operation == "input" and detail in exact):
+            timed.add(node)
+        if not varying.isdisjoint(operands) or (operation == "input" and detail not in exact):
+            varying.add(node)
+        if node in timed and node not in varying and operation != "call":
+            sizes[node] = op("fabs", node)
+        elif operation in ("neg", "fabs", "copysign"):
+            sizes[node] = sizes[operands[0]]
+        elif operation == "select":
+            sizes[node] = op("select", operands[0], sizes[operands[1]], sizes[operands[2]])
+        elif operation in ("min", "max"):
+            sizes[node] = op("select", op("eq", node, operands[0]), sizes[operands[0]], sizes[operands[1]])
+        elif operation != "call":
+            own = op("fabs", node)
+            sizes[node] = functools.reduce(functools.partial(op, "add"), inherited(node, own), own)
+    return graph.trace([finite(sizes[nodes[output]]) for output in trace.outputs], trace.n_inputs)
+
+
+def with_divisors(trace: Trace, moving: Collection[int]) -> Trace:
+    """The trace with more outputs: values that depend on the `moving` inputs, and change sign at each of its poles."""
+    graph, nodes = _copied(trace)
+    moves: set[int] = set()
+    divisors = []
+    for node in sorted(set(nodes)):
+        operation, operands, detail = graph.instructions[node]
+        if not moves.isdisjoint(operands) or (operation == "input" and detail in moving):
+            moves.add(node)
+        if operation == "div" and operands[1] in moves:
+            divisors.append(operands[1])
+        elif operation == "pow" and operands[0] in moves:
+            divides = graph.add("lt", (operands[1], graph.literal(0)))
+            divisors.append(graph.add("select", (divides, operands[0], graph.literal(1))))
+        elif operation == "tan" and node in moves:
+            divisors.append(graph.add("cos", operands))
+    return graph.trace([*(nodes[output] for output in trace.outputs), *dict.fromkeys(divisors)], trace.n_inputs)
