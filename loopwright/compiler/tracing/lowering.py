@@ -11,9 +11,9 @@ import struct
 from collections import defaultdict
 from collections.abc import Mapping
 
-from loopwright.compiler.tracing.graph import Trace
+from loopwright.compiler.tracing.graph import Trace, prune
 from loopwright.compiler.tracing.operations import C_FUNCTIONS, GOLDEN_GAMMA, MIXING_ROUNDS
-from loopwright.compiler.tracing.rolling import LANES, Loop, find_loops
+from loopwright.compiler.tracing.rolling import LANES, Loop, find_copies, find_loops
 
 _BINARY = ("atan2", "hypot", "pow", "fmod", "copysign")
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign")
@@ -61,6 +61,7 @@ _MIX = "".join(
     for i, (shift, factor) in enumerate(MIXING_ROUNDS)
 )
 _HELPERS = {
+    "call": "declare ptr @memcpy(ptr, ptr, i64) nounwind",
     "uniform": f"""
 define private i64 @mix(i64 %seed, double %key) nounwind {{
 %whole = fptosi double %key to i64
@@ -136,15 +137,18 @@ def _store(value: str, buffer: str, index: int, label: str) -> str:
 
 def _function(name: str, trace: Trace) -> str:
     lines = [f"define i64 @{name}(ptr noalias %in, ptr noalias %const, ptr %links, ptr noalias %out) nounwind {{"]
-    loops = find_loops(trace)
-    rolled = {position for loop in loops for position in loop.outputs}
+    copies = find_copies(trace)
+    rolled = {position for copy in copies for position in copy.outputs}
+    loops = find_loops(trace, rolled)
+    rolled.update(position for loop in loops for position in loop.outputs)
     positions = [position for position in range(len(trace.outputs)) if position not in rolled]
     lines += [_vector_loop(f"loop{number}", loop) for number, loop in enumerate(loops)]
-    trace = trace.only(positions) if loops else trace  # a loop holds no call, so the links keep their order
-    instructions = trace.instructions
+    # What is left keeps every call, so the links keep their order.
+    needed = [trace.outputs[k] for k in positions] + [node for copy in copies for node in (copy.guard, copy.result)]
+    instructions, nodes = prune(trace.instructions, needed) if rolled else (trace.instructions, trace.outputs)
     names: dict[int, str] = {}
     destinations = defaultdict(list)
-    for position, node in zip(positions, trace.outputs):
+    for position, node in zip(positions, nodes):
         destinations[node].append(position)
 
     def value(node: int) -> str:
@@ -179,6 +183,14 @@ def _function(name: str, trace: Trace) -> str:
             calls += 1
         for position in destinations.get(node, ()):
             lines.append(_store(value(node), "%out", position, f"%o{position}"))
+    for copy, guard, result in zip(copies, nodes[len(positions) :: 2], nodes[len(positions) + 1 :: 2]):
+        (_, (call,), first), v, condition = instructions[result], f"%copy{copy.outputs.start}", value(guard)
+        lines.append(f"""{v}.due = fcmp une double {condition}, 0.0
+{v}.new = getelementptr double, ptr %v{call}.results, i64 {first}
+{v}.old = getelementptr double, ptr %in, i64 {copy.otherwise}
+{v}.from = select i1 {v}.due, ptr {v}.new, ptr {v}.old
+{v}.to = getelementptr double, ptr %out, i64 {copy.outputs.start}
+call ptr @memcpy(ptr {v}.to, ptr {v}.from, i64 {8 * len(copy.outputs)})""")
     lines.append("ret i64 0\n}")
     return "\n".join(lines)
 

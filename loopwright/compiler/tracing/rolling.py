@@ -33,6 +33,36 @@ class Loop(NamedTuple):
         return range(self.first, self.first + self.size * self.step, self.step)
 
 
+class Copy(NamedTuple):
+    """Outputs that are a call's results in a row, from node `result` on, where node `guard` holds; and else the
+    inputs in a row from position `otherwise` on. That is how a block that runs in Python holds a wide signal."""
+
+    outputs: range
+    guard: int
+    result: int
+    otherwise: int
+
+
+def find_copies(trace: Trace) -> list[Copy]:
+    instructions = trace.instructions
+
+    def pattern(output: int) -> tuple[int, ...] | None:
+        """It is the same for all the outputs of one copy."""
+        operation, operands, _ = instructions[trace.outputs[output]]
+        if operation == "select":
+            chosen, other = instructions[operands[1]], instructions[operands[2]]
+            if chosen[0] == "result" and other[0] == "input":
+                return operands[0], chosen[1][0], chosen[2] - output, other[2] - output
+        return None
+
+    copies = []
+    for found, group in itertools.groupby(range(len(trace.outputs)), pattern):
+        if found and len(run := list(group)) >= LEAST_OUTPUTS:
+            guard, result, other = instructions[trace.outputs[run[0]]][1]
+            copies.append(Copy(range(run[0], run[-1] + 1), guard, result, instructions[other][2]))
+    return copies
+
+
 def _formula(trace: Trace, output: int) -> tuple[tuple[Instruction, ...], list[int]] | None:
     """An output's instructions with the positions that they read left out, and those positions."""
     shape: list[Instruction] = []
@@ -58,10 +88,11 @@ def _formula(trace: Trace, output: int) -> tuple[tuple[Instruction, ...], list[i
     return (tuple(shape), positions) if visit(output) else None
 
 
-def find_loops(trace: Trace) -> list[Loop]:
-    if len(trace.outputs) < LEAST_OUTPUTS:
+def find_loops(trace: Trace, taken: set[int]) -> list[Loop]:
+    """Among the outputs that are not taken."""
+    if len(trace.outputs) - len(taken) < LEAST_OUTPUTS:
         return []
-    formulas: list[Any] = [_formula(trace, output) for output in trace.outputs]
+    formulas: list[Any] = [None if k in taken else _formula(trace, node) for k, node in enumerate(trace.outputs)]
     loops = []
     for step in range(1, LONGEST_PATTERN + 1):
         for phase in range(step):

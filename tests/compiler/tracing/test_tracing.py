@@ -185,7 +185,7 @@ def test_code_that_keeps_its_arguments_sees_only_numbers(wired):
 )
 def test_outputs_that_follow_one_formula_become_loops(function, n):
     trace, point = capture(function, n + 2), np.random.default_rng(n).normal(size=n + 2)
-    assert sum(loop.size for loop in find_loops(trace)) >= n - 1
+    assert sum(loop.size for loop in find_loops(trace, set())) >= n - 1
     assert_allclose(native_function(trace)(point), function(point), rtol=1e-15)
 
 
