@@ -1,45 +1,121 @@
-"""Times `LinearMPC` on a random stable plant with 100 states, 50 inputs and 100 outputs, over 30 steps."""
+"""Times `LinearMPC` on large problems, beside the same problem written by hand for PIQP's multistage solver.
 
+    python benchmarks/linear_mpc.py [STATES INPUTS HORIZON]
+
+The plant is random and stable. Its setpoint jumps out of the inputs' reach, so that hundreds of bounds become active at
+once. Times are CPU time, the least of three runs. Each contender runs in a process of its own, for its peak memory.
+"""
+
+import gc
+import json
+import resource
+import subprocess
+import sys
 import time
 
 import numpy as np
+import piqp
+from scipy import sparse
 
-import loopwright as lw
-from loopwright import blocks as b
-
-BOUNDS = {
-    "inputs": {"u_min": -1, "u_max": 1},
-    "and moves": {"du_max": 0.3},
-    "and outputs": {"y_min": -1.5, "y_max": 1.5},
-    "outputs soft": {"y_soft": 1e3},
-}
+SIZES = [(50, 30, 100), (20, 10, 60), (100, 50, 30)]
+BOUNDS = ("inputs", "and moves", "and outputs")
+TICKS, DU_WEIGHT, U_MAX, DU_MAX, Y_MAX = 6, 0.1, 1.0, 0.3, 1.5
 
 
-def main() -> None:
+def problem(n: int, m: int) -> tuple[np.ndarray, ...]:
     random = np.random.default_rng(0)
-    A, B, C = random.normal(size=(100, 100)), random.normal(size=(100, 50)) / 7, random.normal(size=(100, 100)) / 10
+    A, B, C = random.normal(size=(n, n)), random.normal(size=(n, m)) / m**0.5, random.normal(size=(m, n)) / n**0.5
     A *= 0.9 / abs(np.linalg.eigvals(A)).max()
-    setpoint = C @ np.linalg.solve(np.eye(100) - A, B @ random.uniform(-1.3, 1.3, 50))  # out of the inputs' reach
-    bounds = {}
-    print(f"{'bounds':14}{'set-up':>10}{'none active':>14}{'setpoint jump':>16}{'ten ticks on':>15}")
-    for name, more in BOUNDS.items():
-        bounds |= more
-        started = time.process_time()
-        d = lw.Diagram("large MPC")
-        d.add("r", b.Step(2, 0 * setpoint, setpoint))
-        d.add("mpc", b.LinearMPC(b.LinearModel(A, B, C, dt=1), 30, **bounds))
-        d.add("plant", b.DiscreteStateSpace(A, B, np.eye(100), sample_time=1))
-        d.connect("r", "mpc.r")
-        d.connect("mpc.u", "plant", "mpc.x")
-        run, seconds = d.start(signals=["mpc.u"]), []
-        for tick in range(13):
-            run.advance(tick)
-            seconds.append(time.process_time() - started)
-            started = time.process_time()
-        print(
-            f"{name:14}{seconds[0]:8.1f} s{1e3 * seconds[1]:11.0f} ms{seconds[2]:14.1f} s{1e3 * seconds[12]:12.0f} ms"
-        )
+    return A, B, C, C @ np.linalg.solve(np.eye(n) - A, B @ random.uniform(-1.5, 1.5, m))
+
+
+def with_loopwright(n: int, m: int, horizon: int, bounds: int):
+    """Set-up is from the matrices to a diagram that has made its first tick."""
+    import loopwright as lw
+    from loopwright import blocks as b
+
+    A, B, C, r = problem(n, m)
+    limits = [{"u_min": -U_MAX, "u_max": U_MAX}, {"du_max": DU_MAX}, {"y_min": -Y_MAX, "y_max": Y_MAX}][: bounds + 1]
+    options = {name: value for part in limits for name, value in part.items()}
+    d = lw.Diagram("large MPC")
+    model = b.LinearModel(A, B, C, dt=1)
+    d.add("mpc", b.LinearMPC(model, horizon, du_weight=DU_WEIGHT, terminal="stage", target=False, **options))
+    d.connect(d.add("r", b.Step(1, 0 * r, r)), "mpc.r")
+    d.connect(d.add("x", b.Inport(np.zeros(n))), "mpc.x")
+    run, x = d.start(signals=["mpc.u"]), np.zeros(n)
+    for tick in range(TICKS):
+        run.advance(tick)
+        yield run["mpc.u"]
+        x = A @ x + B @ run["mpc.u"]
+        run.advance(tick + 0.5)
+        run.advance(tick + 0.75, {"x": x})
+
+
+def with_piqp(n: int, m: int, horizon: int, bounds: int):
+    """The variables are u[0], x[1], u[1], ..., x[N]."""
+    A, B, C, r = problem(n, m)
+    steps, before = sparse.eye(horizon), sparse.eye(horizon, k=-1)
+    to_u, to_x = np.eye(m, m + n), np.eye(n, m + n, m)
+    U, Y = sparse.kron(steps, to_u, "csr"), sparse.kron(steps, C @ to_x, "csr")
+    dU = sparse.kron(steps - before, to_u, "csr")
+    for matrix in (U, Y, dU):
+        matrix.eliminate_zeros()
+    dynamics = sparse.kron(steps, sparse.csr_matrix(to_x - B @ to_u)) - sparse.kron(before, sparse.csr_matrix(A @ to_x))
+    dynamics = sparse.csc_matrix(dynamics)
+    dynamics.eliminate_zeros()
+    G = sparse.vstack([dU[:0], dU, Y][: bounds + 1], "csc")
+    h = np.repeat([DU_MAX, Y_MAX][:bounds], horizon * m)
+    box = np.tile(np.append(np.full(m, U_MAX), np.full(n, np.inf)), horizon)
+    solver = piqp.SparseSolver()
+    solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
+    H = sparse.csc_matrix(Y.T @ Y + DU_WEIGHT * dU.T @ dU)
+    solver.setup(H, np.zeros(len(box)), dynamics, np.zeros(horizon * n), G, -h, h, -box, box)
+    x, u = np.zeros(n), np.zeros(m)
+    for tick in range(TICKS):
+        last = np.append(u, np.zeros((horizon - 1) * m))
+        c = -(Y.T @ np.tile(r * (tick >= 1), horizon)) - DU_WEIGHT * dU.T @ last
+        shift = np.append(last, np.zeros(horizon * m))[: len(h)]
+        solver.update(c=c, b=np.append(A @ x, np.zeros((horizon - 1) * n)), h_l=shift - h, h_u=shift + h)
+        assert solver.solve() == piqp.PIQP_SOLVED
+        yield (u := solver.result.x[:m].copy())
+        x = A @ x + B @ u
+
+
+def measure(name: str, *sizes: int) -> dict:
+    contender, times = globals()[f"with_{name}"], []
+    list(contender(6, 4, 90, 0))  # imports, and machine code that is made once
+    for _ in range(3):
+        gc.collect()
+        stamps, inputs = [time.process_time()], []
+        for u in contender(*sizes):
+            stamps.append(time.process_time())
+            inputs.append(u.tolist())
+        times.append(np.diff(stamps))
+    setup, *ticks = np.min(times, axis=0)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return {"setup": setup, "worst": max(ticks), "megabytes": megabytes, "inputs": inputs}
+
+
+def main(sizes: list[tuple[int, ...]]) -> None:
+    print(f"{'size':14}{'bounds':13}{'set-up (s)':>18}{'worst tick (s)':>20}{'peak (MB)':>16}{'inputs differ':>15}")
+    for size in sizes:
+        for bounds, title in enumerate(BOUNDS):
+            ours, theirs = (
+                json.loads(subprocess.check_output([sys.executable, __file__, name, *map(str, (*size, bounds))]))
+                for name in ("loopwright", "piqp")
+            )
+            cells = [f"{ours[key]:.2f} ({ours[key] / theirs[key]:.2f} PIQP)" for key in ("setup", "worst")]
+            memory, gap = (
+                f"{ours['megabytes']:.0f} / {theirs['megabytes']:.0f}",
+                np.subtract(ours["inputs"], theirs["inputs"]),
+            )
+            print(
+                f"{'x'.join(map(str, size)):14}{title:13}{cells[0]:>18}{cells[1]:>20}{memory:>16}{abs(gap).max():15.0e}"
+            )
 
 
 if __name__ == "__main__":
-    main()
+    if len(sys.argv) == 6:
+        print(json.dumps(measure(sys.argv[1], *map(int, sys.argv[2:]))))
+    else:
+        main([tuple(map(int, sys.argv[1:]))] if len(sys.argv) > 1 else SIZES)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
 
 MOST_DOUBLINGS = 30
+QUICK_FROM = 40  # states
 
 
 class Regulator(NamedTuple):
@@ -35,12 +37,19 @@ def regulator(A: Floats, B: Floats, C: Floats, D: Floats) -> Regulator | None:
         loop, residual = A - B @ K, C - D @ K
         return Regulator(residual.T @ residual + loop.T @ P @ loop, K, loop)
 
-    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
-        P = solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
-        best = step(P)
-        # A mode that costs but cannot be moved gives a huge P, which satisfies the equation to rounding.
-        if abs(best.P - P).max() <= 1e-8 * abs(P).max() and spectral_radius(best.loop) < 1 - 1e-7:
-            return best
+    def by_doubling() -> Floats:
+        first = step(np.zeros_like(A))
+        doublings = _doublings(first.loop, B @ divided(0 * A, B.T), first.P)
+        return next((P for P, growth in doublings if not (abs(np.diag(growth)) > 1e-15 * np.diag(P)).any()), first.P)
+
+    # Doubling is several times quicker on a large problem, but needs a cost on every input.
+    methods = [(by_doubling, 1e-12)] * (len(A) > QUICK_FROM and bool(D.any(axis=0).all()))
+    for method, tolerance in (*methods, (lambda: solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D), 1e-8)):
+        with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+            best = step(P := method())
+            # A mode that costs but cannot be moved gives a huge P, which satisfies the equation to rounding.
+            if abs(best.P - P).max() <= tolerance * abs(P).max() and spectral_radius(best.loop) < 1 - 1e-7:
+                return best
 
     # There is no stabilizing solution, but the cost may yet be finite: an integrator without a weight, say. Take
     # single steps until every input shows in the cost, and then double the horizon until the cost stops growing.
@@ -49,16 +58,40 @@ def regulator(A: Floats, B: Floats, C: Floats, D: Floats) -> Regulator | None:
         for _ in range(len(A)):
             P = step(P).P
         first = step(P)
-        loop, effort, rest = first.loop, B @ divided(P, B.T), first.P - P
-        for _ in range(MOST_DOUBLINGS):
-            damped, eased = np.hsplit(np.linalg.solve(np.eye(len(A)) + effort @ rest, np.hstack([loop, effort])), 2)
-            growth = loop.T @ rest @ damped
-            loop, effort, rest = loop @ damped, effort + loop @ eased @ loop.T, rest + growth
+        for rest, growth in _doublings(first.loop, B @ divided(P, B.T), first.P - P):
             costs = np.diag(P + rest)
             if not np.isfinite(costs).all():
                 break
             if (abs(np.diag(growth)) <= 1e-9 * costs + 1e-14 * costs.max()).all():
                 return step(P + rest)
+    return None
+
+
+def _doublings(loop: Floats, effort: Floats, cost: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """The cost over 2, 4, 8, ... steps, and how much the last doubling added. effort: B R^-1 B'."""
+    for _ in range(MOST_DOUBLINGS):
+        damped, eased = np.hsplit(np.linalg.solve(np.eye(len(loop)) + effort @ cost, np.hstack([loop, effort])), 2)
+        growth = loop.T @ cost @ damped
+        loop, effort, cost = loop @ damped, effort + loop @ eased @ loop.T, cost + growth
+        yield cost, growth
+
+
+def steady_filter(A: Floats, C: Floats, process: Floats, sensor: Floats) -> tuple[Floats, Floats] | None:
+    """The gain at which a Kalman filter settles, and the covariance of its surprises; None if it does not.
+
+    The noises' covariances are process'process and diag(sensor)^2. Random walks that C cannot tell apart are
+    allowed: their covariance grows for ever, but the gain does not.
+    """
+    gain: Any = np.zeros(C.T.shape)
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        for k, (P, _) in enumerate(_doublings(A.T, C.T / sensor**2 @ C, process.T @ process)):
+            surprise = C @ P @ C.T + np.diag(sensor**2)
+            before, gain = gain, np.linalg.solve(surprise, C @ P).T
+            if not np.isfinite(gain).all():
+                break
+            # A dead time hides the noise from C for as many steps as it has states.
+            if 2**k > len(A) and abs(gain - before).max() <= 1e-7 * abs(gain).max():
+                return gain, surprise
     return None
 
 

@@ -13,6 +13,7 @@ from pydantic import GetPydanticSchema, WrapValidator
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.dynamics import DelayedDynamics, Model, Variables, delayed_dynamics_of
+from loopwright.blocks.linear.identified import Identified
 from loopwright.blocks.linear.models import LinearModel, as_model, check_period
 from loopwright.blocks.linear.systems import LTI
 from loopwright.compiler.tracing.graph import Floats
@@ -189,7 +190,8 @@ def _without_pade(model: LinearModel) -> Linearized:
 def _of_block(block: Block, wanted: Collection[str]) -> Linearized:
     model = delayed_dynamics_of(block, wanted)
     n, m, is_given = len(model.states), len(model.inputs), ~np.isnan(model.defaults)
-    start = np.concatenate([model.x0, np.nan_to_num(model.defaults), model.history])
+    inputs = np.resize(block.u0, m) if isinstance(block, Identified) else np.nan_to_num(model.defaults)
+    start = np.concatenate([model.x0, inputs, model.history])
     slopes = [function.jacobian(range(1, 1 + len(start))) for function in (model.f, model.h, model.taps)]
     point = _resting_point(model, start, is_given, slopes)
     with np.errstate(all="ignore"):

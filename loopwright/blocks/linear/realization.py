@@ -129,7 +129,8 @@ def from_entries(entries: Sequence[Sequence[Realization]]) -> Realization:
 
 def _agree(small: Realization, whole: Realization, s: complex) -> bool:
     exact = whole.response(s)
-    return np.allclose(small.response(s), exact, rtol=1e-8, atol=1e-13 * abs(exact).max())
+    sizes = np.outer(abs(exact).max(axis=1), abs(exact).max(axis=0)) / (abs(exact).max() or 1.0)  # in any units
+    return bool((abs(small.response(s) - exact) <= 1e-8 * abs(exact) + 1e-13 * sizes).all())
 
 
 def _dual(system: Realization) -> Realization:

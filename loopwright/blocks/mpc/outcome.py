@@ -14,6 +14,7 @@ from loopwright.blocks.contract import Alert, Signal
 Fallback = Literal["hold", "plan", "nominal", "error"]
 
 _ACTIONS = {"hold": "holds its last input", "plan": "follows its last plan", "nominal": "goes to its nominal input"}
+_ACTIONS["relax"] = _ACTIONS["hold"]  # when the trouble is not with the bounds
 
 
 class Status(enum.IntEnum):
@@ -36,20 +37,27 @@ def finite_or(value: Signal, otherwise: Signal) -> Signal:
     return np.where(abs(value) < np.inf, value, otherwise)
 
 
-def status_alerts(status: Signal, fallback: Fallback) -> tuple[Alert, ...]:
-    """A controller's alerts, given its `status` output."""
+def status_alerts(status: Signal, fallback: str, may_relax: bool = False) -> tuple[Alert, ...]:
+    """A controller's alerts, given its `status` output. may_relax: whether it offers that fallback."""
     kind: Any = "error" if fallback == "error" else "warning"
     action = "" if fallback == "error" else f", so the controller {_ACTIONS[fallback]}"
     failed = np.logical_or(status == float(Status.FAILED), status > float(Status.INVALID))
+    advice = "Widen or soften the bounds, " + ("or choose fallback='relax'" if may_relax else "or lengthen the horizon")
+    relaxing = "its bounds cannot all be met, so those on outputs and states give way as little as they can"
+    infeasible = relaxing if fallback == "relax" else f"its problem is infeasible{action}. {advice}"
     return (
-        Alert(
-            kind,
-            status == float(Status.INFEASIBLE),
-            f"its problem is infeasible{action}. Widen or soften the bounds, or lengthen the horizon",
-        ),
+        Alert(kind, status == float(Status.INFEASIBLE), infeasible),
         Alert(kind, failed, f"its solver found no solution{action}. Check the scale of the weights and bounds"),
         Alert(kind, status == float(Status.INVALID), f"an input is NaN or infinite{action}"),
     )
+
+
+def instability_alert(is_unstable: Any) -> Alert:
+    message = (
+        "away from its bounds, its loop is unstable even with a perfect model. Lengthen the horizons, or weigh the "
+        "outputs that show the unstable modes; `review()` tells more"
+    )
+    return Alert("warning", is_unstable, message)
 
 
 def fallback_input(

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
+from loopwright.solvers.qp.priorities import GIVE, give_way
 
 TOLERANCE = 1e-10  # of a constraint, relative to its `size`
 
@@ -21,6 +22,8 @@ class Constraint(NamedTuple):
 
     size: a typical distance to the bounds, which sets the tolerance.
     soft: the weight of each squared violation, or inf if there must be none.
+    rank: for `relaxed`, the rank of all its rows or of each, as in `give_way`.
+    steps: the step of the horizon that each row belongs to.
     """
 
     values: Floats
@@ -28,6 +31,8 @@ class Constraint(NamedTuple):
     upper: Floats
     size: float = 1.0
     soft: float = np.inf
+    rank: Any = 0.0
+    steps: Any = None
 
 
 def bound_size(lower: float, upper: float, point: float) -> float:
@@ -64,6 +69,7 @@ class ParametricLeastSquares:
         free = norms > 0  # the other rows are beyond the reach of z, as within a dead time
         self._unit = 1 / float(np.median(norms[free])) if free.any() else 1.0  # of v; DAQP expects rows near 1
         self._M = M[free] * self._unit
+        self._ranks, self._fixed_ranks = (ranks_of(constraints)[rows] for rows in (free, ~free))
         self._correction = np.hstack([by_v[: len(outputs)], np.zeros((len(outputs), len(soft)))]) * self._unit
 
         above, below = upper - by_p[len(outputs) :], by_p[len(outputs) :] - lower
@@ -90,6 +96,48 @@ class ParametricLeastSquares:
             return "infeasible", outputs, cost, True
         status, v, _ = solver.solve(-stack[self._below], stack[self._above])
         return status, outputs + self._correction.dot(v), cost + self._unit**2 * v.dot(v), True
+
+    def unconstrained(self, p: Floats) -> Floats:
+        """The outputs for each column of p, whatever the constraints."""
+        return self._gain[self._outputs] @ p
+
+    def relaxed(self, p: Floats, name: QPSolver) -> tuple[Floats, float] | None:
+        """The outputs and the cost when the constraints give way by rank; None if even that is not enough."""
+        stack, n = self._gain.dot(p), self._M.shape[1]
+        if (
+            self._fixed is not None
+            and (stack[self._fixed][np.tile(self._fixed_ranks, 2) == 0] < -100 * TOLERANCE).any()
+        ):
+            return None
+
+        def solve(rank: float, lower: Floats, upper: Floats) -> tuple[str, Floats, Floats]:
+            rows = self._ranks <= rank
+            own = np.flatnonzero(self._ranks[rows] == rank)
+            slack = np.zeros((rows.sum(), len(own)))
+            slack[own, np.arange(len(own))] = (
+                GIVE * np.median(np.linalg.norm(self._M[rows][own], axis=1)) if len(own) else 0
+            )
+            status, v, _ = LeastDistance(np.hstack([self._M[rows], slack]), name, TOLERANCE).solve(
+                lower[rows], upper[rows]
+            )
+            return status, v[:n], self._M @ v[:n]
+
+        bounds = -stack[self._below], stack[self._above]
+        if self._ranks.any():
+            v = give_way(self._ranks, *bounds, solve)
+        else:
+            status, answer, _ = solve(1.0, *bounds)
+            v = answer if status == "optimal" else None
+        if v is None:
+            return None
+        residuals = stack[self._residuals]
+        return stack[self._outputs] + self._correction.dot(v), residuals.dot(residuals) + self._unit**2 * v.dot(v)
+
+
+def ranks_of(constraints: Sequence[Constraint]) -> Floats:
+    """That of each row. A soft one gives way as it is."""
+    ranks = [np.zeros(len(c.values)) + c.rank * (c.soft == np.inf) for c in constraints]
+    return np.concatenate([np.zeros(0), *ranks])
 
 
 def _triangle(residuals: Floats, n: int) -> Floats:

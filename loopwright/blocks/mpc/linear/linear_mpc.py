@@ -5,65 +5,91 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks.block import as_ports
 from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State
 from loopwright.blocks.dynamics import Variables
-from loopwright.blocks.linear.models import LinearSystem
+from loopwright.blocks.linear.plants import LinearPlant, PlantModel
 from loopwright.blocks.mpc.bounded import Bounded, bound_ports
-from loopwright.blocks.mpc.linear.controller import ONE, Controller, memory, places
-from loopwright.blocks.mpc.linear.plant import Plant, Tuning, period_for, roles_of
-from loopwright.blocks.mpc.outcome import Fallback, finite_or, status_alerts
-from loopwright.blocks.mpc.tuning import Names, PerSignal, Weight, root, weight_matrix
+from loopwright.blocks.mpc.linear.adapting import WEIGHT_PORTS, Designer, Runner, model_widths
+from loopwright.blocks.mpc.linear.controller import Options
+from loopwright.blocks.mpc.linear.feedback import places, state_parts
+from loopwright.blocks.mpc.linear.plant import roles_of
+from loopwright.blocks.mpc.linear.tuning import Mixed, Tuning, positive, ranks_from
+from loopwright.blocks.mpc.outcome import finite_or, instability_alert, status_alerts
+from loopwright.blocks.mpc.roles import Roles
+from loopwright.blocks.mpc.stage_function import StageFunction
+from loopwright.blocks.mpc.tuning import Names, PerSignal, Weight, moves_of, per_signal, root, weight_matrix
 from loopwright.blocks.parameters import Count
-from loopwright.errors import DiagramError, count
-from loopwright.solvers.qp import QPSolver
+from loopwright.blocks.usercode import UserCode
+from loopwright.errors import count
+
+if TYPE_CHECKING:
+    from loopwright.blocks.mpc.linear.review import Review
 
 
 class LinearMPC(Bounded):
     """minimise sum(|y - yt|^2 y_weight + |u - ut|^2 u_weight + |du|^2 du_weight) + terminal cost, within the bounds
 
     At each tick it plans the inputs over the horizon, and applies the first. (yt, ut) is the model's best steady
-    state for the setpoint. With integral action, yt is the setpoint itself, and the model predicts from the last
-    change of the state and the present error, which leaves no offset. Signals and bounds are in plant units.
+    state for the setpoint and the inputs' target. With integral action, what the model does not explain is taken
+    to persist, which leaves no offset. Signals and bounds are in plant units.
 
-    Wire the state to `x`, measured outputs to `y`, or both; with `y` alone, a built-in filter estimates the state.
-    `r` takes the setpoints and `d` the measured disturbances; for a preview, the samples at t, t + T, ... end to
-    end. `u_applied` takes what the plant really received. A wire at a port such as `u_max` replaces that bound.
+    Wire the state to `x`, measured outputs to `y`, or both. With `y` alone, a Kalman filter estimates the state and
+    the disturbances, and bridges a measurement that is NaN. `r` takes the setpoints and `d` the measured disturbances;
+    for a preview, the samples at t, t + T, ... end to end. `u_applied` takes what the plant really received. While
+    `manual` is positive, the output is `manual_value`, or stays. A wire at a port such as `u_max`, `u_target` or
+    `y_weight` replaces that parameter, and wires at `A`, `B`, `C`, `D`, `x0`, `u0`, `y0` and `dx0` change the model.
     The outputs are `u`, `status` (0 optimal, 2 infeasible, 3 failed, 4 NaN at an input), `cost`, `u_plan` (steps
-    0 to N - 1), `y_plan` (steps 1 to N) and `estimate` (the state it started from).
+    0 to N - 1), `y_plan` (steps 1 to N), `estimate` (the state it started from) and `memory`, which is its own.
 
     A weight or bound is one number, a list, or a dict by signal name with "*" for the rest. A weight may be a matrix.
 
-    model: a linear system with its operating point. A continuous one is discretized with a zero-order hold.
+    model: a linear system with its operating point, a block or a diagram. It is sampled exactly, dead times included.
     horizon: the number of steps predicted, N.
-    control_horizon: the number of steps at which the inputs may move; by default all.
+    control_horizon: the number of moves, after which the inputs are held; by default as many as there is room for.
+    blocking: how many samples each move lasts: one number, or a list. The last move lasts to the end.
     integral: whether to use integral action.
     controlled: the names of the outputs that have setpoints; by default all.
     disturbances: the names of the model's inputs that are measured, not manipulated.
     y_weight: on the errors of the controlled outputs; by default 1.
-    u_weight: on the inputs, without integral action; by default 0.
-    du_weight: on the moves; by default 0.1, or 0 if u_weight is given.
+    u_weight: on the inputs less their target; by default 0.
+    du_weight: on the moves; by default 0.1, or 0 if u_weight is given without integral action.
     dx_weight: on the state's change in each step, with integral action; by default 0.
+    u_target: where the inputs should be; by default at the operating point.
+    y_scale: the span of each output. Its weights, hard and soft, then apply to the output divided by this.
+    u_scale: the same for the inputs and their moves.
+    y_priority: when the hard bounds on outputs cannot all be met, those with the highest number give way first.
+        Outputs that are not named come last. It implies fallback="relax".
+    constraint: a linear function, in Python or as text, whose values must not be positive at any step. It takes any
+        of x, u, y, r and d, or single signals by their names.
+    constraint_soft: softens its values, as y_soft does the bounds on outputs.
+    filter_time: with `y` alone, how long the filter takes to believe a change in each output: 0 is at once, as in
+        DMC, and inf puts everything down to loads. By default it is 0.8 samples.
+    load_time: about how long it takes to learn a load at each input, or inf to expect none. By default none is
+        expected, unless the plant integrates or is unstable; then it is the horizon, or longer for a long dead time.
     terminal: "riccati" adds the cost of the unconstrained regulator from step N on. "stage" weighs step N like the
         others. "equality" makes the plan end at its target. "set" is "riccati", and makes the plan end where that
         regulator keeps the hard bounds for ever.
     terminal_weight: replaces the terminal cost by this weight on the state less its target or, with integral
-        action, on the state's change ("dx") and the errors ("e").
-    target: False measures y from the setpoint and u from the operating point, instead of from (yt, ut).
+        action and no u_weight, on the state's change ("dx") and the errors ("e").
+    target: False measures y from the setpoint and u from u_target, instead of from (yt, ut).
     u_initial: the input before the first tick; by default that of the operating point.
-    fallback: what to do without a solution: "hold" the input, follow the last "plan", go to the "nominal" input,
-        or end the run with an "error". The hard bounds on inputs and moves still hold.
-    solver: "daqp" or "quadprog".
+    fallback: what to do without a solution: "relax" the bounds on outputs and states as little as it can, "hold" the
+        input, follow the last "plan", go to the "nominal" input u_target, or end the run with an "error". The hard
+        bounds on inputs and moves still hold.
+    solver: "daqp", which leaves a large problem to PIQP; "piqp"; or "quadprog".
     """
 
-    model: LinearSystem
+    model: PlantModel
     horizon: Count = 10
     control_horizon: Count | None = None
     _: KW_ONLY
+    blocking: Count | tuple[Count, ...] = 1
     integral: bool = False
     controlled: Names | None = None
     disturbances: Names = ()
@@ -71,61 +97,134 @@ class LinearMPC(Bounded):
     u_weight: Weight | None = None
     du_weight: Weight | None = None
     dx_weight: Weight | None = None
+    u_target: PerSignal | None = None
+    y_scale: PerSignal | None = None
+    u_scale: PerSignal | None = None
+    y_priority: PerSignal | None = None
+    constraint: UserCode | None = None
+    constraint_soft: PerSignal | None = None
+    filter_time: PerSignal | None = None
+    load_time: PerSignal | None = None
     terminal: Literal["riccati", "stage", "equality", "set"] = "riccati"
     terminal_weight: Weight | None = None
     target: bool = True
     u_initial: PerSignal | None = None
-    fallback: Fallback = "hold"
-    solver: QPSolver = "daqp"
+    fallback: Literal["hold", "plan", "nominal", "error", "relax"] = "hold"
+    solver: Literal["daqp", "quadprog", "piqp"] = "daqp"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "sample_time", period_for(self.model, self.sample_time))
-        if self._tuning.moves > self.horizon:
+        object.__setattr__(self, "sample_time", self._plant.period(self.sample_time))
+        if (self.control_horizon or 0) > self.horizon:
             raise ValueError(f"control_horizon ({self.control_horizon}) must not exceed horizon ({self.horizon})")
-        if self.integral and self._tuning.weights["u"].size:
-            raise ValueError("u_weight would leave an offset, so with integral action give du_weight instead")
-        if not self.integral and self._tuning.weights["dx"].size:
+        tuning = self._tuning
+        errors, inputs = len(tuning.weights["y"]), tuning.roles.u.size
+        if self.integral and tuning.weights["u"].size and errors >= inputs and self.u_target is None:
+            raise ValueError(
+                "u_weight would leave an offset, as no input is to spare, so with integral action give du_weight "
+                "instead. To accept the offset, give a u_target"
+            )
+        if not self.integral and tuning.weights["dx"].size:
             raise ValueError("dx_weight needs integral=True")
-        errors, inputs = len(self._tuning.weights["y"]), self._tuning.roles.u.size
-        self._tuning.roles.initial_input(self.u_initial)
-        if self.integral and errors > inputs and self.terminal != "stage" and self.terminal_weight is None:
+        if self.y_priority is not None and self.fallback not in ("hold", "relax"):
+            raise ValueError(f"y_priority relaxes the bounds, so it does not go with fallback={self.fallback!r}")
+        tuning.roles.initial_input(self.u_initial)
+        if tuning.is_incremental and errors > inputs and self.terminal != "stage" and self.terminal_weight is None:
             raise ValueError(
                 f"{count(inputs, 'input')} cannot hold {errors} outputs at their setpoints. Name at most {inputs} "
                 "in `controlled`, or choose terminal='stage' for a compromise"
             )
 
     @functools.cached_property
+    def _plant(self) -> LinearPlant:
+        return LinearPlant(self.model, self.disturbances)
+
+    @functools.cached_property
     def _tuning(self) -> Tuning:
-        roles = roles_of(self.model, self.controlled or (), self.disturbances)
+        return self._tuned(self._plant.outline, {})
+
+    def _tuned(self, model: Any, wired: Mapping[str, Any]) -> Tuning:
+        """For this outline of the plant, and with these weights in place of the parameters."""
+        roles = roles_of(model, self.controlled or (), self.disturbances)
+        u, y = roles.u.signals, roles.y.signals
+        scales = {"u": positive("u_scale", self.u_scale, u, 1.0), "y": positive("y_scale", self.y_scale, y, 1.0)}
+        scales |= {"du": scales["u"], "x": np.ones(roles.x.size)}
+        bounds = {kind: b._replace(soft=b.soft / scales[kind] ** 2) for kind, b in self._bounds(roles).items()}
+        function = None if self.constraint is None else StageFunction("constraint", self.constraint, roles)
+        target = per_signal("u_target", self.u_target, u, roles.u.point)
+        if not np.isfinite(target).all():
+            raise ValueError("u_target must be finite")
+        every = Variables.of([("u", model.B.shape[1], model.inputs)])
+        filter_time = per_signal("filter_time", self.filter_time, y, np.nan)
+        load_time = per_signal("load_time", self.load_time, every, np.nan)[roles.u.places + roles.d.places]
+        if (filter_time < 0).any() or (load_time < 0).any():
+            raise ValueError("filter_time and load_time must not be negative")
+        return Tuning(
+            roles,
+            moves_of(self.horizon, self.control_horizon, self.blocking),
+            self.integral,
+            self.target,
+            self.terminal,
+            self._weights(roles, scales, wired),
+            bounds,
+            Mixed.of(function, self.constraint_soft) if function else None,
+            ranks_from(positive("y_priority", self.y_priority, y, np.inf)),
+            target,
+            filter_time,
+            load_time,
+        )
+
+    def _weights(self, roles: Roles, scales: Mapping[str, Any], wired: Mapping[str, Any]) -> dict[str, Any]:
         x, u, errors = roles.x.signals, roles.u.signals, roles.controlled.signals
+        given = {name: getattr(self, name) for name in WEIGHT_PORTS} | dict(wired)
+        on_moves = 0.1 if given["u_weight"] is None or self.integral else 0.0
         weights = {
-            "y": weight_matrix("y_weight", self.y_weight, errors, 1.0),
-            "u": weight_matrix("u_weight", self.u_weight, u, 0.0),
-            "du": weight_matrix("du_weight", self.du_weight, u, 0.1 if self.u_weight is None else 0.0),
-            "dx": weight_matrix("dx_weight", self.dx_weight, x, 0.0),
+            "y": root(weight_matrix("y_weight", given["y_weight"], errors, 1.0)) / scales["y"][roles.controlled.places],
+            "u": root(weight_matrix("u_weight", given["u_weight"], u, 0.0)) / scales["u"],
+            "du": root(weight_matrix("du_weight", given["du_weight"], u, on_moves)) / scales["u"],
+            "dx": root(weight_matrix("dx_weight", self.dx_weight, x, 0.0)),
         }
         if self.terminal_weight is not None:
             both = Variables.of([("dx", len(x), roles.x.channels), ("e", len(errors), roles.controlled.channels)])
-            weights["terminal"] = weight_matrix(
-                "terminal_weight", self.terminal_weight, both if self.integral else x, 0
-            )
-        bounds = self._bounds(roles)
-        roots, moves = {kind: root(weight) for kind, weight in weights.items()}, self.control_horizon or self.horizon
-        return Tuning(roles, self.horizon, moves, self.integral, self.target, self.terminal, roots, bounds)
+            signals = both if self.integral and not weights["u"].size else x
+            weights["terminal"] = root(weight_matrix("terminal_weight", self.terminal_weight, signals, 0))
+        return weights
+
+    @functools.cached_property
+    def _designer(self) -> Designer:
+        options = Options("relax" if self.y_priority is not None else self.fallback, self.solver)
+        return Designer(self._plant, self._tuning, self._tuned, options)
+
+    def review(
+        self,
+        plant: object = None,
+        *,
+        r: ArrayLike | Mapping[str, float] | None = None,
+        feedback: Literal["y", "x"] = "y",
+    ) -> Review:
+        """Examines the design: its stability, the errors in the model that it tolerates, and what it cannot reach.
+
+        plant: what the controller will meet, as anything that can be its model; by default the model itself.
+        r: setpoints, to learn whether the bounds allow them.
+        feedback: whether all outputs will be wired to `y`, or the state to `x`.
+        """
+        from loopwright.blocks.mpc.linear.reviewing import review_linear
+
+        return review_linear(self._designer, self.sample_time, self.disturbances, plant, r, feedback)
 
     @functools.cached_property
     def input_ports(self) -> Ports:
-        x, u, d, _, _ = self._tuning.roles
-        widths = {"x": x.size, "r": None, "y": None, "u_applied": u.size, **bound_ports(self._tuning.roles)}
-        ports = [Port(name, width, optional=True, allows_nan=True) for name, width in widths.items()]
-        return (*ports, Port("d", allows_nan=True)) if d.size else tuple(ports)
+        x, u, d, _, _ = roles = self._tuning.roles
+        first = {"x": x.size, "r": None, "y": None, "u_applied": u.size, **bound_ports(roles)}
+        later = {"u_target": u.size, "manual": 1, "manual_value": u.size, **dict.fromkeys(WEIGHT_PORTS)}
+        widths = first | ({"d": None} if d.size else {}) | later | model_widths(self._plant.outline)
+        return tuple(Port(name, width, optional=name != "d", allows_nan=True) for name, width in widths.items())
 
     @property
     def output_ports(self) -> Ports:
         x, u, _, y, _ = self._tuning.roles
         plans = Port("u_plan", self.horizon * u.size), Port("y_plan", self.horizon * y.size)
-        estimate = Port("estimate", x.size, channels=x.channels)
-        return Port("u", u.size, channels=u.channels), Port("status", 1), Port("cost", 1), *plans, estimate
+        estimates = Port("estimate", x.size, channels=x.channels), Port("memory")
+        return Port("u", u.size, channels=u.channels), Port("status", 1), Port("cost", 1), *plans, *estimates
 
     @property
     def feedthrough(self) -> Mapping[str, Iterable[str]]:
@@ -140,65 +239,77 @@ class LinearMPC(Bounded):
     def initial_output(self) -> Any:
         roles = self._tuning.roles
         u = roles.initial_input(self.u_initial)
-        return u, 0.0, 0.0, np.tile(u, self.horizon), np.tile(roles.y.point, self.horizon), roles.x.point
+        return u, 0.0, 0.0, np.tile(u, self.horizon), np.tile(roles.y.point, self.horizon), roles.x.point, 0.0
+
+    def _wired(self, values: Iterable[Any]) -> dict[str, Any]:
+        return {port.name: value for port, value in zip(as_ports(self.input_ports), values) if value is not None}
+
+    def _wires(self, s: State, inputs: Sequence[Signal]) -> dict[str, tuple[int, tuple[str, ...]]]:
+        channels = self._wired(s.channels)
+        return {name: (len(value), channels.get(name, ())) for name, value in self._wired(inputs).items()}
+
+    def _parts(self, dt: float | None, widths: Mapping[str, int]) -> dict[str, Any]:
+        hidden = self._designer.sampled(dt, widths).x0[self._tuning.roles.x.size :]
+        return state_parts(self._tuning, hidden, widths, self.fallback == "plan")
+
+    def _state_parts(self, s: State, given: Mapping[str, Signal]) -> dict[str, Signal]:
+        parts = self._parts(s.dt, {name: len(value) for name, value in given.items()})
+        return {name: s.z[place] for name, place in places(parts).items()}
 
     def initial_state(self, setup: Setup) -> State:
         u = self._tuning.roles.initial_input(self.u_initial)
-        parts = memory(self._tuning, self.fallback, setup.widths[0] > 0)
+        parts = self._parts(setup.dt, self._wired(width or None for width in setup.widths))
         given = {"last u": u, "plan": np.tile(u, self.horizon)}
         return State(z=np.concatenate([given.get(name, point) for name, point in parts.items()]))
 
-    def start(self, t: float, s: State, x: Signal, *others: Signal) -> State:
+    def start(self, t: float, s: State, *inputs: Signal) -> State:
         """The plant is taken to have been at rest, unless this run goes on from another."""
-        parts = self._parts(s, x)
+        given, wires = self._wired(inputs), self._wires(s, inputs)
+        parts = self._state_parts(s, given)
         if "started" in parts:
-            first = {"started": ONE, "last d": self._disturbances(s, others[-1])}
-            if x is not None:
-                first["last x"] = x[self._tuning.roles.x.order(s.channels[0] if s.channels else ())]
-            fresh = parts["started"] == 0
-            parts |= {name: np.where(fresh, finite_or(v, parts[name]), parts[name]) for name, v in first.items()}
+            d, fresh = self._disturbances(given, wires, parts), parts["started"] == 0
+            feedback = self._designer.at_start(s.dt, wires, given).feedback
+            first = {"started": np.ones(1), "last d": d} | feedback.at_rest(given, parts["last u"], d)
+            parts |= {name: np.where(fresh, value, parts[name]) for name, value in first.items()}
         return State(z=np.concatenate(list(parts.values())))
 
-    def output(self, t: float, s: State, x: Signal, r: Signal, y: Signal, u_applied: Signal, *others: Signal) -> Any:
+    def output(self, t: float, s: State, *inputs: Signal) -> Any:
         if not s.workspace:
-            controller = self._controller(s, (x, r, y, u_applied, *others))
-            s.workspace["run"] = controller, controller.problem.solver(self.solver)
-        controller, solver = s.workspace["run"]
-        return controller.step([part for part in (s.z, x, r, y, *others, ONE) if part is not None], solver)
+            names = [port.name for port in as_ports(self.input_ports)]
+            s.workspace["step"] = Runner(self._designer, s.dt, self._wires(s, inputs), names).step
+        return s.workspace["step"](s.z, inputs)
 
-    def update(self, t: float, s: State, x: Signal, r: Signal, y: Signal, u_applied: Signal, *others: Signal) -> Signal:
-        (u, _, _, plan, _, state), parts = s.y, self._parts(s, x)
-        if u_applied is not None:
-            u = finite_or(u_applied[self._tuning.roles.u.order(s.channels[3] if s.channels else ())], u)
-        new = {"last u": u, "last x": state, "started": ONE, "plan": plan}
-        if "last d" in parts:
-            new["last d"] = finite_or(self._disturbances(s, others[-1]), parts["last d"])
+    def update(self, t: float, s: State, *inputs: Signal) -> Signal:
+        given, wires = self._wired(inputs), self._wires(s, inputs)
+        (u, _, _, plan, _, state, memory), parts = s.y, self._state_parts(s, given)
+        if "u_applied" in given:
+            u = finite_or(given["u_applied"][self._tuning.roles.u.order(wires["u_applied"][1])], u)
+        new = {"last u": u, "last x": state, "memory": memory[:-1], "started": np.ones(1), "plan": plan}
+        if "started" in parts:
+            new["last d"] = self._disturbances(given, wires, parts)
+            new["missing"] = (
+                parts["missing"] if "x" in given else np.where(np.isfinite(given["y"]), 0.0, parts["missing"] + 1)
+            )
         return np.concatenate([new[name] for name in parts])
 
-    def _parts(self, s: State, x: Signal) -> dict[str, Signal]:
-        return {name: s.z[place] for name, place in places(memory(self._tuning, self.fallback, x is not None)).items()}
-
-    def _disturbances(self, s: State, d: Signal) -> Signal:
-        signals = self._tuning.roles.d
-        return d[signals.order(s.channels[-1] if s.channels else ())] if signals.size else signals.point
+    def _disturbances(
+        self, given: Mapping[str, Signal], wires: Mapping[str, Any], parts: Mapping[str, Signal]
+    ) -> Signal:
+        if "d" not in given:
+            return parts["last d"]
+        return finite_or(given["d"][self._tuning.roles.d.order(wires["d"][1])], parts["last d"])
 
     def alerts(self, t: float, s: State, *inputs: Signal) -> Sequence[Alert]:
-        return status_alerts(s.y[1], self.fallback)
+        missing = self._state_parts(s, self._wired(inputs)).get("missing", np.zeros(0))
+        is_blind = np.any(missing > self.horizon) if len(missing) else False
+        return (
+            *status_alerts(s.y[1], self._designer.options.fallback, may_relax=True),
+            instability_alert(s.y[-1][-1] > 0),
+            Alert(
+                "warning", is_blind, "a measurement has been NaN for longer than the horizon, so the model stands in"
+            ),
+        )
 
-    @functools.cached_property
-    def _controllers(self) -> dict[Any, Controller]:
-        return {}
-
-    def _controller(self, s: State, inputs: Sequence[Signal]) -> Controller:
-        wires = {
-            port.name: (len(value), channels)
-            for port, value, channels in zip(as_ports(self.input_ports), inputs, s.channels or [()] * len(inputs))
-            if value is not None and port.name != "u_applied"
-        }
-        key = (s.dt, *wires.items())
-        if key not in self._controllers:
-            if s.dt is None:
-                raise DiagramError("it needs a sample_time")
-            plant = Plant.of(self.model, self._tuning.roles, s.dt)
-            self._controllers[key] = Controller(plant, self._tuning, self.fallback, wires)
-        return self._controllers[key]
+    def as_equations(self, widths: Mapping[str, int]) -> dict[str, Any]:
+        """The user's function as text."""
+        return {"constraint": StageFunction("constraint", self.constraint, self._tuning.roles).as_text()}

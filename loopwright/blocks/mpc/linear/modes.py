@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from loopwright.blocks.mpc.linear.plant import Plant
+from loopwright.blocks.mpc.linear.plant import Plant, nonzero
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError
 
@@ -37,11 +37,17 @@ class IncrementalModel(NamedTuple):
     dt: float
 
     @staticmethod
-    def of(plant: Plant, dt: float, layout: ModeLayout = "minimal") -> IncrementalModel:
+    def of(plant: Plant, dt: float, layout: ModeLayout = "minimal", Wy: Floats | None = None) -> IncrementalModel:
+        """Its inputs are the plant's and then the measured disturbances. Wy: the root of the weight on the outputs."""
         from scipy.linalg import matrix_balance
 
-        A, (scale, _) = matrix_balance(plant.A, permute=False, separate=True)
-        whole = Modes(A, plant.B / scale[:, None], plant.C * scale)
+        whole_plant = plant._replace(B=np.hstack([plant.B, plant.Bd]), D=np.hstack([plant.D, plant.Dd]))
+        balanced, (scale, _) = matrix_balance(plant.A, permute=False, separate=True)
+        if np.linalg.cond(balanced) > 1e12:  # balancing would shrink the registers of a dead time without end
+            weights = np.eye(len(plant.C)) if Wy is None else Wy
+            scale = 2 ** np.round(np.log2(whole_plant.units(weights, whole_plant.B[:0])[0]))
+        whole = Modes(plant.A * scale / scale[:, None], whole_plant.B / scale[:, None], plant.C * scale)
+        y_unit = nonzero(abs(whole.P).max(axis=1))  # ranks must not depend on the units of the outputs
         integrating, rest = _split(whole, lambda pole: abs(pole - 1) < 10 * NEAR)
         stable, unstable = _split(rest, lambda pole: abs(pole) < 1)
         ramp, size = integrating.P @ integrating.G, abs(whole.P).sum(axis=1, keepdims=True) * abs(whole.G).sum(axis=0)
@@ -53,10 +59,16 @@ class IncrementalModel(NamedTuple):
             raise DiagramError(
                 "the model has an undamped oscillation, which this controller cannot take. Use LinearMPC"
             )
-        stable, unstable = (_by_pole(_for_moves(part), layout) for part in (stable, unstable))
+        stable, unstable = (_by_pole(_for_moves(part), layout, y_unit) for part in (stable, unstable))
         return IncrementalModel(
-            plant.D - stable.P @ stable.G - unstable.P @ unstable.G, ramp / dt, stable, unstable, dt
+            whole_plant.D - stable.P @ stable.G - unstable.P @ unstable.G, ramp / dt, stable, unstable, dt
         )
+
+    @property
+    def has_dead_time(self) -> bool:
+        """Whether some stable modes are registers, which have no size of their own."""
+        F = self.stable.F
+        return bool(F.size and np.linalg.cond(F) > 1e12 and np.linalg.cond(np.linalg.eig(F)[1]) > 1e6)
 
     @property
     def slopes(self) -> Floats:
@@ -97,7 +109,7 @@ def _for_moves(system: Modes) -> Modes:
     return system._replace(G=np.linalg.solve(system.F - np.eye(len(system.F)), system.G).astype(float))
 
 
-def _by_pole(system: Modes, layout: ModeLayout) -> Modes:
+def _by_pole(system: Modes, layout: ModeLayout, y_unit: Floats) -> Modes:
     """The same response, with a diagonal block for each pole and with states in the units of the outputs.
 
     The slack and noise weights depend on that scale. Repeated poles that cannot be parted stay as they are.
@@ -114,7 +126,7 @@ def _by_pole(system: Modes, layout: ModeLayout) -> Modes:
         size = np.linalg.norm(P, 2) or 1.0
         return Modes(F, G * size, P / size)
     left, right = P @ vectors, np.linalg.solve(vectors, G)
-    effects = np.linalg.norm(left, axis=0)[:, None] * abs(right)
+    effects = np.linalg.norm(left / y_unit[:, None], axis=0)[:, None] * abs(right)
     units = np.where(effects.any(axis=0), effects.max(axis=0), 1.0)  # of the inputs, which must not decide a rank
     parts, pending = [Modes(F[:0, :0], G[:0], P[:, :0])], poles.imag > -NEAR / 4
     while pending.any():
@@ -124,10 +136,16 @@ def _by_pole(system: Modes, layout: ModeLayout) -> Modes:
         real = abs(pole.imag) < NEAR / 4
         residue = residue.real if real else 2 * residue  # the conjugate pole adds as much again
         shape = np.eye(len(P)) * (1 if real else 2)
+        gain = residue / (1 if real else 2)
         if layout == "minimal":
-            directions, strengths, _ = np.linalg.svd(residue / units, full_matrices=False)
-            shape = directions[:, strengths > 1e-11]
-        gain, one = np.linalg.pinv(shape) @ residue, np.eye(shape.shape[1])
+            directions, strengths, _ = np.linalg.svd(residue / units / y_unit[:, None], full_matrices=False)
+            directions = directions[:, strengths > 1e-11]
+            directions[abs(directions) < 1e-13] = 0  # or rounding would show in an output of far larger units
+            # Orthonormal in the outputs' own units. Sorted rows keep the digits of the small ones.
+            order = np.argsort(-abs(directions * y_unit[:, None]).max(axis=1, initial=0))
+            basis, mixing = np.linalg.qr((directions * y_unit[:, None])[order])
+            shape, gain = basis[np.argsort(order)], mixing @ directions.conj().T @ (residue / y_unit[:, None])
+        one = np.eye(shape.shape[1])
         if real:
             parts.append(Modes(pole.real * one, gain, shape))
         else:

@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.blocks.linear.models import LinearModel
 from loopwright.blocks.mpc.roles import Roles, Selection
-from loopwright.blocks.mpc.tuning import Bounds
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.riccati import spectral_radius
 
-
-def period_for(model: LinearModel, sample_time: Any) -> Any:
-    """A controller's sample time: that of a discrete model, unless it is given."""
-    if not isinstance(model.dt, float):
-        return sample_time
-    if isinstance(sample_time, float):
-        model.discretized(sample_time)  # refuses another period
-    return sample_time or model.dt
+SPARSE_FROM = 100  # states
 
 
 def roles_of(model: LinearModel, controlled: Sequence[str] = (), disturbances: Sequence[str] = ()) -> Roles:
@@ -56,33 +47,41 @@ class Plant(NamedTuple):
     def only(self, outputs: Sequence[int]) -> Plant:
         return self._replace(C=self.C[outputs], D=self.D[outputs], Dd=self.Dd[outputs])
 
-    def reach(self, C: Floats, B: Floats) -> Floats:
-        """The largest entries of C A^k B over the first steps, without the growth of an unstable plant."""
-        A, largest = self.A / max(1.0, spectral_radius(self.A)), abs(C @ B)
-        for _ in range(min(len(A), 200)):
+    def pulses(self, B: Floats, steps: int) -> Iterator[Floats]:
+        """A^k B for the first steps, without the growth of an unstable plant."""
+        A: Any = self.A / max(1.0, spectral_radius(self.A))
+        if len(A) > SPARSE_FROM and np.count_nonzero(A) < A.size / 10:
+            from scipy.sparse import csr_array
+
+            A = csr_array(A)
+        for _ in range(steps):
+            yield B
             B = A @ B
-            largest = np.maximum(largest, abs(C @ B))
-        return largest
+
+    def step_responses(self, steps: int) -> Floats:
+        """To u and then d, from step 0 on and without the growth of an unstable plant: (steps, outputs, inputs)."""
+        pulses = (self.C @ pulse for pulse in self.pulses(np.hstack([self.B, self.Bd]), steps - 1))
+        return np.cumsum([np.hstack([self.D, self.Dd]), *pulses], axis=0)
+
+    def dead_steps(self) -> np.ndarray:
+        """The whole samples of dead time in each of those responses."""
+        first = abs(self.step_responses(len(self.A) + 2))
+        return np.maximum(np.argmax(first > 1e-9 * first.max(axis=0), axis=0) - 1, 0)
+
+    def patient_steps(self) -> int:
+        """A time in which to learn a load. A quicker filter would take an error in a dead time for one."""
+        return 10 + 8 * int(self.dead_steps()[:, : self.B.shape[1]].max())
+
+    def units(self, Wy: Floats, Wu: Floats) -> tuple[Floats, Floats]:
+        """Of x and u: those in which each input has an effect of about 1 on |Wy y| and |Wu u|, and on each state."""
+        seen, on_states, on_cost = Wy @ self.C, 0 * self.B, abs(np.vstack([Wy @ self.D, Wu])).max(axis=0, initial=0)
+        for pulse in self.pulses(self.B, len(self.A) + 1):
+            on_states = np.maximum(on_states, abs(pulse))
+            on_cost = np.maximum(on_cost, abs(seen @ pulse).max(axis=0, initial=0))
+        u_unit = 1 / nonzero(on_cost)
+        return nonzero((on_states * u_unit).max(axis=1)), u_unit
 
 
 def nonzero(sizes: Floats) -> Floats:
     """The sizes, with 1 for those that are zero, so that they can serve as units."""
     return np.where(sizes > 0, sizes, 1.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Tuning:
-    """A controller's parameters as arrays.
-
-    weights: for "y", "u", "du", "dx" and perhaps "terminal", the W of a cost |W v|^2.
-    bounds: for "u", "du", "y" and "x", in plant units.
-    """
-
-    roles: Roles
-    horizon: int
-    moves: int
-    integral: bool
-    target: bool
-    terminal: str
-    weights: dict[str, Floats]
-    bounds: dict[str, Bounds]

@@ -6,30 +6,26 @@ import contextlib
 
 import numpy as np
 
-from loopwright.blocks.mpc.linear.plant import Plant, nonzero
+from loopwright.blocks.mpc.linear.plant import Plant
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError
 
 MOST_SET_STEPS = 4096
 
 
-def steady_target(plant: Plant, Wy: Floats, Wu: Floats, r: Floats, d: Floats) -> tuple[Floats, Floats]:
-    """The steady state (x, u) that minimises |Wy (y - r)|^2 + |Wu u|^2, for each column of r and d."""
+def steady_target(plant: Plant, Wy: Floats, Wu: Floats, units: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """The steady x and u that minimise |Wy (C x + D u - r)|^2 + |Wu (u - target)|^2, when `push` is added to each
+    next state. They are given as gains on (r, target, push). Ranks are decided in the `units` of x and u."""
     from scipy.linalg import null_space, pinv
 
-    # Ranks are decided in units in which each input has an effect of about 1 on the cost, and on each state.
-    reach = plant.reach(np.eye(len(plant.A)), plant.B)
-    effects = np.vstack([plant.reach(Wy @ plant.C, plant.B), abs(Wy @ plant.D), abs(Wu)]).max(axis=0, initial=0)
-    u_unit = 1 / nonzero(effects)
-    x_unit = nonzero((reach * u_unit).max(axis=1))
-    n, units = len(x_unit), np.concatenate([x_unit, u_unit])
-    balance = np.hstack([np.eye(n) - plant.A, -plant.B]) * units / x_unit[:, None]
-    residuals = np.vstack([Wy @ np.hstack([plant.C, plant.D]), np.hstack([np.zeros((len(Wu), n)), Wu])]) * units
-    forced, family = pinv(balance, rtol=1e-13) @ (plant.Bd @ d / x_unit[:, None]), null_space(balance, 1e-13)
-    wanted = np.vstack([Wy @ (r - plant.Dd @ d), np.zeros((len(Wu), r.shape[1]))])
+    x_unit, unit, (p, m), n = units[0], np.concatenate(units), plant.D.shape, len(plant.A)
+    r, target, push = np.vsplit(np.eye(p + m + n), [p, p + m])
+    balance = np.hstack([np.eye(n) - plant.A, -plant.B]) * unit / x_unit[:, None]
+    residuals = np.vstack([Wy @ np.hstack([plant.C, plant.D]), np.hstack([np.zeros((len(Wu), n)), Wu])]) * unit
+    forced, family = pinv(balance, rtol=1e-13) @ (push / x_unit[:, None]), null_space(balance, 1e-13)
     choice = pinv(residuals @ family, atol=1e-13 * abs(residuals).max(initial=0))
-    target = units[:, None] * (forced + family @ choice @ (wanted - residuals @ forced))
-    return target[:n], target[n:]
+    steady = unit[:, None] * (forced + family @ choice @ (np.vstack([Wy @ r, Wu @ target]) - residuals @ forced))
+    return steady[:n], steady[n:]
 
 
 def invariant_rows(row: Floats, loop: Floats) -> Floats:

@@ -128,3 +128,53 @@ def test_only_the_solve_runs_in_python():
 def test_what_it_cannot_control_is_refused(system, options, message):
     with pytest.raises(lw.DiagramError, match=message):
         b.InfiniteHorizonMPC(system, sample_time=0.5, **options)
+
+
+def column(delays, gains=1.0, **options):
+    lags = np.dstack([[[16.7, 21], [10.9, 14.4]], np.ones((2, 2))])
+    return b.TransferMatrix(gains * np.array([[12.8, -18.9], [6.6, -19.4]]), lags, delays, **options)
+
+
+@pytest.mark.parametrize("way", ["block", "discrete transfer matrix"])
+def test_long_dead_times(loop, way):
+    delays, poles = np.array([[22, 27], [2, 4]]), np.exp(-1 / np.array([[16.7, 21], [10.9, 14.4]]))
+    num = (np.array([[12.8, -18.9], [6.6, -19.4]]) * (1 - poles))[..., None]
+    den = [[[1, -poles[i, j], *[0] * delays[i, j]] for j in range(2)] for i in range(2)]
+    model = column(delays) if way == "block" else control.tf(num.tolist(), den, 1.0)
+    mpc = b.InfiniteHorizonMPC(model, du_weight=10, sample_time=1)
+    result = loop(mpc, column(delays + 0.5, 1.1), "y", load=0.01, r=[1, 0]).simulate(900)
+    assert_allclose(result["plant"][-1], [1, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("den", [[5, 0], [10, -1]])
+def test_dead_times_on_plants_that_are_not_stable(loop, den):
+    mpc = b.InfiniteHorizonMPC(b.TransferMatrix([[1]], [[den]], 2.5), du_weight=1, sample_time=1)
+    result = loop(mpc, b.TransferMatrix([[1.1]], [[den]], 3), "y", load=0.1, r=1).simulate(500)
+    assert result["plant"][-1] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("delays", [0, [[1, 3], [7, 3]]])
+def test_the_units_of_the_outputs_do_not_matter(loop, delays):
+    def inputs(units):
+        mpc = b.InfiniteHorizonMPC(column(delays, units[:, None]), y_weight=units**-2, du_weight=1, sample_time=1)
+        return loop(mpc, column(delays, units[:, None]), "y", r=units * [1, 0.5]).simulate(30)["mpc.u"]
+
+    assert_allclose(inputs(np.array([1e6, 1e-6])), inputs(np.ones(2)), atol=1e-6)
+
+
+@pytest.mark.parametrize("by_wire", [False, True])
+@pytest.mark.parametrize(("low", "high", "rest"), [(0.5, 2, 0.5), (-3, -1, -1), (-np.inf, 9, None)])
+def test_an_output_with_a_zone_goes_no_further_than_its_edge(loop, by_wire, low, high, rest):
+    zone = {"y_min": [-np.inf, low], "y_max": [np.inf, high]}
+    mpc = b.InfiniteHorizonMPC(column(2), du_weight=1, sample_time=1, **({} if by_wire else zone))
+    result = loop(mpc, column(2), "y", r=[0, 77], **(zone if by_wire else {})).simulate(400)
+    assert_allclose(result["plant"][-1], [0, rest or 0], atol=1e-2)
+    assert low - 1e-6 <= result["plant"][-1, 1] <= high + 1e-6
+
+
+def test_a_measured_disturbance_is_met_before_it_shows(wired):
+    plant = b.TransferMatrix([[2, 1]], [[[5, 1], [5, 1]]], [[1, 1]], inputs=("valve", "feed"), u0=[0, 3])
+    mpc = b.InfiniteHorizonMPC(plant, disturbances="feed", du_weight=1e-9, sample_time=1)
+    blocks = {"mpc": mpc, "feed": b.Step(4, 3, 5), "both": b.Mux(2), "plant": plant}
+    result = wired(blocks, "mpc.u both.in1 plant mpc.y", "feed both.in2", "feed mpc.d").simulate(30)
+    assert abs(result["plant"]).max() < 1e-6 and result["mpc.u"][-1] == pytest.approx(-1)

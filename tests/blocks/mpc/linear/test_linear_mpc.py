@@ -140,23 +140,21 @@ def test_each_fallback_keeps_to_the_bounds():
     assert failure.value.time == 1
 
 
-@pytest.mark.parametrize("port", ["x", "y"])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_lost_measurement_leaves_no_trace(port, bad):
+def test_a_lost_state_leaves_no_trace(bad):
     mpc = b.LinearMPC(LAG, integral=True)
     with pytest.warns(lw.LoopwrightWarning, match="NaN or infinite"):
-        out = drive(mpc, **{port: [0, bad, 0]}, r=[0, 0, 1])
+        out = drive(mpc, x=[0, bad, 0], r=[0, 0, 1])
     assert_array_equal(out["status"], [0, 4, 0])
     assert all(np.isfinite(value).all() for value in out.values())
-    assert out["u"][2] == pytest.approx(evaluate(mpc, **{port: 0}, r=1)["u"])
+    assert out["u"][2] == pytest.approx(evaluate(mpc, x=0, r=1)["u"])
 
 
-@pytest.mark.parametrize("port", ["x", "y"])
-def test_a_gap_in_the_measurements_does_not_upset_a_loop_that_holds_a_load(wired, port):
+def test_a_gap_in_the_state_does_not_upset_a_loop_that_holds_a_load(wired):
     gap = b.Steps([50, 52], [0, 1], 1)
     blocks = {"mpc": b.LinearMPC(LAG, integral=True), "load": b.Bias(3), "plant": b.LTI(LAG), "gap": gap}
     blocks["sensor"] = b.Function(lambda y, gap: np.where(gap > 0, y, np.nan))
-    d = wired(blocks, "mpc.u load plant sensor.y", "gap sensor.gap", f"sensor mpc.{port}", record_step=1)
+    d = wired(blocks, "mpc.u load plant sensor.y", "gap sensor.gap", "sensor mpc.x", record_step=1)
     with pytest.warns(lw.LoopwrightWarning, match="2 times"):
         assert_allclose(d.simulate(60)["mpc.u"][45:], -3)
 
