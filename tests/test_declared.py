@@ -66,3 +66,9 @@ def test_a_block_from_a_script_is_swept_in_other_processes(script, wired):
     d = wired({"t": lw.blocks.Clock(), "y": script.Twice()}, "t y")
     sweep = d.sweep({"y.gains": [[1.0], [2.0], [3.0]]}, times=[0, 1], workers=2)
     assert sweep["y"][:, -1].tolist() == [2, 4, 6]
+
+
+def test_annotated_code_is_compiled_and_is_sent_to_other_processes(script, wired):
+    d = wired({"t": lw.blocks.Clock(), "f": lw.blocks.Function(script.double), "y": script.Line(1, 1.0)}, "t f y")
+    assert not d.simulate(1).python_blocks
+    assert d.sweep({"y.gain": [1, 2]}, times=[0, 1], workers=2)["y"][:, -1].tolist() == [3, 5]

@@ -43,6 +43,9 @@ def test_the_table_of_a_study_can_be_read(piped, tmp_path):
     text = piped(command, "study", "two-reactor", "--scenario", "7", "--out", str(tmp_path)).decode("cp1252")
     assert "T1 <= 325" in text
     assert "\\u" not in text
+    summary = (tmp_path / "summary.csv").read_text("utf-8")
+    assert summary.startswith("\ufeffscenario,")
+    assert "T1 ≤ 325" in summary
 
 
 def test_csv_on_standard_output_keeps_its_names(piped, wired, tmp_path):

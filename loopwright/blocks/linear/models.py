@@ -121,6 +121,8 @@ def _sampled(system: Realization, dt: float, method: Discretization) -> Realizat
     try:
         with np.errstate(all="ignore"):
             sampled = Realization(*cont2discrete(tuple(system), dt, method)[:4])
+        if method == "tustin" and not np.isfinite(sampled.A).all():  # SciPy 1.15 divides by a diagonal matrix unchecked
+            raise np.linalg.LinAlgError
     except np.linalg.LinAlgError:
         raise DiagramError(f"Tustin's method cannot map the pole at {2 / dt:g}. Change the sample time.") from None
     if not all(np.isfinite(matrix).all() for matrix in sampled):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 import numbers
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -17,6 +16,7 @@ from loopwright.blocks.usercode.interface import Role
 from loopwright.blocks.usercode.transcription import transcribe
 from loopwright.compiler.tracing.rebinding import rebound
 from loopwright.compiler.tracing.tracer import Tracer, recorder_of
+from loopwright.declared import arguments_of
 
 MOST_ATTEMPTS = 63
 
@@ -107,7 +107,7 @@ def _parameters(function: Callable[..., Any]) -> list[Parameter]:
         names = ["u"] if function.nin == 1 else [f"in{k + 1}" for k in range(function.nin)]
         return [Parameter(name, Parameter.POSITIONAL_ONLY) for name in names]
     try:
-        declared = inspect.signature(function).parameters.values()
+        declared = arguments_of(function).values()
     except (TypeError, ValueError):  # some built-in functions have no signature
         return [Parameter("u", Parameter.POSITIONAL_ONLY)]
     if any(p.kind is p.VAR_POSITIONAL for p in declared):

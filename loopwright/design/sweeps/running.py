@@ -131,11 +131,12 @@ def _backend_is_chosen() -> bool:
 def _share(
     job: Job, cases: list[tuple[int, Case]], workers: int | None, seconds: float, note: Callable[[int, Outcome], None]
 ) -> None:
-    import cloudpickle
     import joblib
 
+    from loopwright.design.sweeps.packing import pack
+
     try:
-        packed = cloudpickle.dumps(Job(job.diagram, job.settings, job.initial, job.metrics, job.trajectories))
+        packed = pack(Job(job.diagram, job.settings, job.initial, job.metrics, job.trajectories))
     except Exception as error:
         if workers is not None or _backend_is_chosen():
             raise DiagramError(

@@ -28,7 +28,8 @@ def run(
         diagram.save(folder / f"{stem}.json")
         rows = [{"scenario": scenario.name, **row} for row in scenario.summarize(result)]
         table += rows
-        with open(folder / "summary.csv", "w", newline="", encoding="utf-8") as file:
+        encoding = "utf-8" if str(table).isascii() else "utf-8-sig"  # Excel needs the byte-order mark
+        with open(folder / "summary.csv", "w", newline="", encoding=encoding) as file:
             writer = csv.DictWriter(file, list({key: None for row in table for key in row}), lineterminator="\n")
             writer.writeheader()
             writer.writerows(table)
