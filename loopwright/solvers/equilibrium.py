@@ -108,7 +108,8 @@ class Search:
     def undetermined(self, solution: Solution) -> list[int]:
         """The unknowns that differ in other equilibria next to this one, those that differ most first.
 
-        States that are still at their guesses do not count: they would stay there.
+        States that are still at their guesses do not count: they would stay there. Nor do those that have come to
+        the edge of a range in which they rest.
         """
         point = solution.point
         _, local = self._linearized(point)
@@ -122,11 +123,13 @@ class Search:
             return []
         mixed = np.random.default_rng(0).uniform(0.5, 1, len(directions)) @ directions
         for direction in (mixed, *directions[:4]):
+            found = []
             for share in (1e-3, -1e-3):
                 other = self._newton(self._within(point + share * local.sizes * direction), balance=is_balanced)
                 moves = abs(other.point - point) / local.sizes
-                if other.found and (counts & (moves > 1e-5)).any():
-                    return [int(k) for k in np.argsort(-moves.round(7), kind="stable") if moves[k] > 1e-5]
+                found += [moves] * bool(other.found and (counts & (moves > 1e-5)).any())
+            if len(found) == 2 or (found and (is_input & (found[0] > 1e-5)).any()):
+                return [int(k) for k in np.argsort(-found[0].round(7), kind="stable") if found[0][k] > 1e-5]
         return []
 
     def _within(self, point: Floats) -> Floats:
@@ -146,13 +149,16 @@ class Search:
         """Rows of weights for which the weighted sum of the rates is zero, not at the point alone but all around it."""
         n = len(self._conditions.offsets)
         none = np.zeros((0, n))
-        terms, local = self._linearized(point)
-        if not n or not len(_null_space(local.matrix[:n].T, DOUBTFUL)):
+        if not n:
             return none
+        terms, local = self._linearized(point)
         random = np.random.default_rng(0)
         reach = np.where(point == 0, local.sizes, point) * 0.01
         reach = np.where(self._within(point + reach) == point, -reach, reach)
-        nearby = (self._within(point + reach * random.random(len(point))) for _ in range(2 * n + 8))
+        nearby = [self._within(point + reach * random.random(len(point))) for _ in range(2 * n + 8)]
+        # The slopes tell cheaply that there is none; but not those at the point itself, which may be on a corner.
+        if n > 20 and not len(_null_space(self._linearized(nearby[0])[1].matrix[:n].T, DOUBTFUL)):
+            return none
         rates = np.array([self._conditions.residual(x)[:n] for x in nearby])
         rates = rates[np.isfinite(rates).all(axis=1)]
         if len(rates) < n + 2:
@@ -172,8 +178,10 @@ class Search:
         if every or not len(slopes):
             return slopes, errors
         _, values, vectors = np.linalg.svd(local.matrix)
-        most = len(local.matrix) - len(self._totals)
-        rank = max(int((values > DOUBTFUL).sum()), min(int((values > SINGULAR).sum()), most))
+        # Each total that still holds takes one from the rank, even where the slopes are too rough to show it.
+        weights = self._totals * local.lengths[: len(offsets)]
+        leaks = abs(weights @ local.matrix[: len(offsets)]).max(axis=1) / abs(weights).max(axis=1)
+        rank = min(int((values > SINGULAR).sum()), len(local.matrix) - int((leaks < 1e-4).sum()))
         mixtures, effects, _ = np.linalg.svd(slopes @ vectors[rank:].T, full_matrices=False)
         mixtures = mixtures[:, effects > 1e-9]
         return (slopes, errors) if mixtures.shape[1] == len(slopes) else (mixtures.T @ slopes, mixtures.T @ errors)
@@ -194,7 +202,7 @@ class Search:
         values = residual(point)
         if not np.isfinite(values).all():
             return Solution(point, np.where(np.isfinite(values), 0.0, np.nan))
-        runaway = None
+        runaway, lows, stalls = None, np.inf, 0
         for _ in range(200):
             terms, local = self._linearized(point)
             totals, missed = self._balances(point, local) if balance else (local.matrix[:0], np.zeros(0))
@@ -203,6 +211,10 @@ class Search:
                 runaway = next(iter(np.flatnonzero(blurred & (abs(point) > 2 * abs(self._guess))).tolist()), None)
             solution = Solution(point, _shares(values, terms), float(np.max(abs(missed), initial=0)), runaway)
             if not solution.worst or not len(point):
+                break
+            left = np.append(abs(values), solution.imbalance)
+            lows, stalls = np.minimum(lows, left), 0 if (left < 0.98 * lows).any() else stalls + 1
+            if stalls > 15:
                 break
             distances = np.append(values / local.lengths, missed)
             step = self._step(np.vstack([local.matrix, totals]), -distances, point, local.sizes)
@@ -221,13 +233,27 @@ class Search:
                 trial = residual(moved)
                 left = np.append(trial / local.lengths, missed + totals @ ((moved - point) / local.sizes))
                 if np.linalg.norm(left) < (1 - 1e-4 * share) * np.linalg.norm(distances):
-                    point, values, peaks = moved, trial, np.maximum(peaks, abs(moved))
+                    point, values = self._edge(point, values, moved, trial), trial
+                    peaks = np.maximum(peaks, abs(point))
                     break
             else:
                 break
         if not solution.found and self._conditions.opaque and self._is_noise(solution.point, step, local):
             return solution._replace(errors=np.zeros(len(values)))
         return solution
+
+    def _edge(self, old: Floats, old_values: Floats, new: Floats, values: Floats) -> Floats:
+        """Takes back the part of a step that lies beyond where all motion stops, as behind a check valve."""
+        near, far, share = 0.0, 1.0, 0.999
+        for _ in range(60 if old_values.any() and not values.any() else 0):
+            if not self._conditions.residual(old + share * (new - old)).any():
+                far = share
+            elif far == 1.0:
+                break
+            else:
+                near = share
+            share = (near + far) / 2
+        return new if far == 1.0 else old + far * (new - old)
 
     def _is_noise(self, point: Floats, step: Floats, local: Scaled) -> bool:
         """Whether a tiny step fails only since hidden terms have no more digits: a long one acts as it should."""

@@ -29,6 +29,8 @@ def signed_root(head):
         (lambda t, c: np.array([-1, -1, 1]) * c[0] * c[1], [2, 3, 0], [0, 1, 2]),
         (lambda t, c: [-c[0], c[0] - 1e-6 * c[1], 1e-6 * c[1]], [1, 0, 0], [0, 0, 1]),
         (lambda t, h: np.array([-1, 1 / 3]) * signed_root(h[0] - h[1]), [5, 1], [2, 2]),
+        (lambda t, h: np.array([-1, 1 / 2]) * np.sqrt(max(h[0] - h[1], 0)), [4, 1], [2, 2]),
+        (lambda t, h: np.array([[1, 0], [-1 / 2, 1 / 2], [0, -1 / 3]]) @ signed_root(np.diff(h)), [6, 0, 0], [1, 1, 1]),
         (lambda t, x: [x[1], -x[1]], [1, 2], [3, 0]),
         (lambda t, c: [1e6 * (c[1] - c[0]), 1e6 * (c[0] - c[1]) + 1e-3 * (2 - c[1])], [1, 0], [2, 2]),
     ],
