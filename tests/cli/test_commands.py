@@ -149,6 +149,13 @@ def test_trim(command):
     assert point["inputs"]["coolant"] == pytest.approx(350 - 100 * k / (1 + k))
 
 
+def test_trim_within_bounds(command):
+    write("roots.json", {"x": {"type": "ODE", "rhs": "x' = 4 - x^2", "x0": 1}})
+    assert json.loads(command("trim roots.json --min x=-5 --max x=0 --out -").stdout)["states"]["x"] == pytest.approx(
+        -2
+    )
+
+
 def test_a_linear_model_can_be_pasted_into_a_block(command):
     line = "linearize pi_loop.json --input setpoint --at 2"
     assert "poles: -0.5, -1.5" in command(f"{line} --out m.mat").stdout
