@@ -28,7 +28,8 @@ def differences(function: Callable[[Floats], Any], point: Floats, wanted: tuple[
     with np.errstate(all="ignore"):
         slopes, bends = probe.slopes(wanted, steps)
         # The rounding error that each result is known to have. Terms that cancel inside the function add to it.
-        noise = (EPS * (abs(probe.centre) + np.dot(sizes, np.fmax(abs(slopes), 0)))).tolist()
+        terms = zip(probe.centre.tolist(), np.dot(sizes, abs(slopes)).tolist())
+        noise = [EPS * (abs(value) + (moving if moving < math.inf else 0.0)) for value, moving in terms]
         for k, (index, size, step) in enumerate(zip(wanted, sizes, steps)):
             column = _Column(probe, index, size, step, slopes[k].tolist(), noise)
             if not column.is_plain(bends[k]):
@@ -45,22 +46,25 @@ class _Probe:
 
     def one_sided(self, indices: Sequence[int], steps: Sequence[float]) -> Floats:
         """A row for each argument and its step."""
-        values, taken = np.empty((len(indices), len(self.centre))), np.empty((len(indices), 1))
-        for k, (index, step) in enumerate(zip(indices, steps)):
+        values, taken = np.empty((len(self.centre), len(indices)), order="F"), []
+        for k, index in enumerate(indices):
             moved, start = self._point.copy(), self._point.item(index)
-            moved[index], taken[k, 0] = start + step, (start + step) - start
+            moved[index] = end = start + steps[k]
+            taken.append(end - start)
             try:
-                values[k] = self._function(moved)
+                values[:, k] = self._function(moved)
             except Exception:  # the function need not be defined anywhere but at the point
-                values[k] = np.nan
-        return (values - self.centre) / taken
+                values[:, k] = np.nan
+        values -= self.centre[:, None]
+        values /= taken
+        return values.T
 
     def slopes(self, indices: Sequence[int], steps: Sequence[float]) -> tuple[Floats, Floats]:
         """The central differences, and by how much the one-sided ones differ."""
         both = self.one_sided([*indices, *indices], [*steps, *(-step for step in steps)])
         ahead, behind = both[: len(indices)], both[len(indices) :]
-        mean, bends = (ahead + behind) / 2, ahead - behind
-        if np.isnan(mean).any():
+        mean, bends = (ahead + behind) * 0.5, ahead - behind
+        if math.isnan(np.vdot(mean, mean)):
             return np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, mean)), np.fmax(bends, 0)
         return mean, bends
 
@@ -79,7 +83,8 @@ class _Column(NamedTuple):
         return self.probe.slopes([self.argument], [step])[0][0].tolist()
 
     def _is_blurred(self, step: float, tolerance: float) -> bool:
-        return any(slope and noise > tolerance * step * abs(slope) for slope, noise in zip(self.slopes, self.noise))
+        share = tolerance * step
+        return any(0 < share * abs(slope) < noise for slope, noise in zip(self.slopes, self.noise))
 
     def _is_alike_at(self, step: float) -> bool:
         return all(
@@ -99,12 +104,15 @@ class _Column(NamedTuple):
                 is_straight = (abs(bends) <= 1e-5 * np.abs(self.slopes)).all()
                 if not (is_straight and self._is_alike_at(self.step / RUNG)):
                     return False
+        return not self._swallowed()
+
+    def _swallowed(self) -> list[int]:
+        """The results in which rounding has hidden the step: a long one shows a slope that is small enough for that."""
         if self.size and (any(self.slopes) or max(self.noise, default=0) < 1e-9 * self.step):
-            return True
-        # Rounding may have swallowed the step, in which case a long one shows a slope that is small enough for that.
+            return []
         doubts = [(k, 8 * noise / self.step) for k, noise in enumerate(self.noise) if noise and not self.slopes[k]]
         far = self.probe.one_sided([self.argument], [self.size / 16 or 1e4])[0].tolist() if doubts else []
-        return not any(0 < abs(far[k]) <= most for k, most in doubts)
+        return [k for k, most in doubts if 0 < abs(far[k]) <= most]
 
     def search(self) -> list[float]:
         """Tries ever longer steps, until each slope has shown itself."""
@@ -112,11 +120,13 @@ class _Column(NamedTuple):
         if not np.isfinite(finest):
             return self.slopes
         ladders = [_Ladder(noise, self.step) for noise in self.noise]
-        climbing = dict(enumerate(ladders))
+        climbing, swallowed = dict(enumerate(ladders)), self._swallowed()
         for rung in range(math.floor(math.log(finest / self.step, RUNG)), 15):
             step = self.step * RUNG**rung
             slopes, bends = (part[0].tolist() for part in self.probe.slopes([self.argument], [step]))
             climbing = {k: ladder for k, ladder in climbing.items() if ladder.climb(step, slopes[k], abs(bends[k]))}
+            if rung > 0 and not any(slopes[k] or k in swallowed for k in climbing):
+                break
             if not climbing:
                 break
         return [ladder.best(otherwise) for ladder, otherwise in zip(ladders, self.slopes)]
@@ -159,7 +169,9 @@ class _Ladder:
         if is_curved and slope and self._error(len(steps) - 3) < 1e-3:
             del steps[:-4], slopes[:-4], bends[:-4], changes[:-3]
             return self._error(len(steps) - 2) < self._error(len(steps) - 3) > ACCURACY / 100
-        return steps[-2] < self._usual or self._error(len(steps) - 2) > ACCURACY
+        error = self._error(len(steps) - 2)
+        is_past_best = steps[-3] >= self._usual and self._error(len(steps) - 3) < min(error, 1e-3)
+        return steps[-2] < self._usual or (error > ACCURACY and not is_past_best)
 
     def _error(self, rung: int) -> float:
         """Of the slope at a rung, relatively."""
