@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +13,10 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from loopwright.compiler.kernels.loops import Loops, call_address, kinds_taken
+from loopwright.compiler.kernels.loops import LANES, Loops, call_address, kinds_taken, load, store, zero_lanes
 from loopwright.compiler.tracing.jit import target_machine
 
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -41,9 +44,63 @@ def _call(typing: Any, address: Any, pointers: Any) -> Any:
     return types.int64(address, pointers), generate
 
 
-overload(call_address, jit_options=OPTIONS, strict=False)(
-    lambda address, pointers: lambda address, pointers: _call(address, pointers)
-)
+class _LanesType(types.Type):
+    pass
+
+
+_LANES, _VECTOR = _LanesType("lanes"), ir.VectorType(ir.DoubleType(), LANES)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of matrix[row, column], as that of lanes."""
+    matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
+    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], matrix, arguments[1:3])
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+@intrinsic
+def _load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    return _LANES(matrix, types.int64, types.int64), lambda *call: call[1].load(_place(*call), align=8)
+
+
+@intrinsic
+def _store(typing: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _place(context, builder, signature, arguments), align=8)
+
+    return types.none(matrix, types.int64, types.int64, lanes), generate
+
+
+@intrinsic
+def _zero(typing: Any) -> Any:
+    return _LANES(), lambda *call: _VECTOR([0.0] * LANES)
+
+
+@intrinsic
+def _add(typing: Any, a: Any, b: Any) -> Any:
+    return _LANES(a, b), lambda context, builder, signature, arguments: builder.fadd(*arguments, flags=["contract"])
+
+
+@intrinsic
+def _times(typing: Any, factor: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors = _VECTOR(ir.Undefined)
+        for k in range(LANES):
+            factors = builder.insert_element(factors, arguments[0], WORD(k))
+        return builder.fmul(factors, arguments[1], flags=["contract"])
+
+    return _LANES(types.float64, lanes), generate
+
+
+_overload = functools.partial(overload, jit_options=OPTIONS | {"forceinline": True}, strict=False, prefer_literal=False)
+_overload(call_address)(lambda address, pointers: lambda address, pointers: _call(address, pointers))
+_overload(load)(lambda matrix, row, column: lambda matrix, row, column: _load(matrix, row, column))
+_overload(store)(lambda matrix, row, column, v: lambda matrix, row, column, v: _store(matrix, row, column, v))
+_overload(zero_lanes)(lambda: lambda: _zero())
+for _sum in (operator.add, operator.iadd):
+    _overload(_sum)(lambda a, b: (lambda a, b: _add(a, b)) if a == b == _LANES else None)
+_overload(operator.mul)(lambda a, b: (lambda a, b: _times(a, b)) if b == _LANES else None)
 
 
 def _taking_words(function: Callable[..., Any]) -> Callable[[Any], Any]:

@@ -50,7 +50,7 @@ class _Program:
 
     def __init__(self, path: Path) -> None:
         self.first = self._last = path
-        self._key = b""
+        self._key, self._condensed = b"", functools.lru_cache(1)(lambda at: at.condensed(path.horizon.places))
         self.problem, self.horizon = problem, horizon = path.problem, path.horizon
         nx, nu, samples = path.nx, horizon.stages.nu, len(horizon.moves)
         self.n_inputs, self.n_states = len(horizon.scale), 0 if problem.chained else path.states.size
@@ -109,7 +109,7 @@ class _Program:
 
     def _slopes(self, path: Path) -> Floats:
         """Of the values of each sample, by its `columns`."""
-        return path.condensed[:, :, 1:] if self.problem.chained else path.swept[:, :, 1:] * self.problem.scale
+        return self._condensed(path)[:, :, 1:] if self.problem.chained else path.swept[:, :, 1:] * self.problem.scale
 
     def cost(self, w: Floats) -> Any:
         return self.factor * (self.at(w).smooth_cost + self.slack_weights @ w[self.slacks] ** 2)
@@ -141,13 +141,14 @@ class _Program:
 
     def hessian(self, w: Floats, _: Floats, cost_price: Floats, multipliers: Floats) -> Floats:
         path, problem, factor = self.at(w), self.problem, self.factor * cost_price[0]
-        errors = self._slopes(path)[:, self.horizon.rows[0]]
         prices = path.prices(multipliers[self.n_states :] / self.bounded_scale, factor)
         if problem.chained:
-            errors = errors.reshape(-1, self.n_inputs)
-            blocks = 2 * factor * errors.T @ errors + path.condensed_curvature(path.with_costates(prices))[1:, 1:]
+            plain, _ = path.quadratic()
+            full, _ = path.quadratic(path.curvature(path.with_costates(prices)))
+            blocks = factor * (plain - self.horizon.move_hessian) + (full - plain)
         else:
             prices[:-1, : path.nx] = multipliers[: self.n_states].reshape(-1, path.nx) / problem.state_scale
+            errors = self._slopes(path)[:, self.horizon.rows[0]]
             blocks = 2 * factor * errors.transpose(0, 2, 1) @ errors
             blocks += path.curvature(prices) * np.outer(problem.scale, problem.scale)
         moving = self.horizon.move_hessian[self._move_entries]
@@ -159,9 +160,9 @@ def _cost_factor(path: Path) -> float:
 
     The move that matters least sets it, because in an unstable plant the first can matter without bound.
     """
-    hessian, gradient = path.gauss_newton()
+    hessian, gradient = path.quadratic()
     if path.horizon.has_economic_cost:
-        hessian = hessian + path.condensed_curvature(path.with_costates(path.prices()))[1:, 1:]
+        hessian, _ = path.quadratic(path.curvature(path.with_costates(path.prices())))
     sizes = np.maximum(abs(hessian.diagonal()), abs(gradient)).reshape(path.inputs.shape).max(axis=1)
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return CURVATURE / max(sizes.min(), 1e-4 * sizes[-3:].max()) if len(sizes) else 1.0

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopwright.compiler.kernels.loops import LANES, aligned_zeros
 from loopwright.compiler.tracing.graph import Floats
-from loopwright.solvers.nlp import kernel
+from loopwright.solvers.nlp import condensing
 from loopwright.solvers.nlp.stages import Method, Stages
 
 DIFFERENCE = 1e-7  # the scaled step in differences of exact slopes
 JUMP = 0.01  # such a difference marks a kink if it is more than this share of the steepest slope
+ROUGH_SLOPES = 0.05  # the error that the slopes may have in those differences, as a share of their size
 USABLE = 1e-4  # the scaled violation that an unfinished solution may have
 
 
@@ -77,6 +79,16 @@ class Horizon:
     def scale(self) -> Floats:
         """Of the free inputs."""
         return self.input_scale[self.entries]
+
+    @functools.cached_property
+    def places(self) -> Any:
+        """(samples, values): the number of each value of a sweep, counted through all samples."""
+        return np.arange(len(self.moves) * self.stages.rows).reshape(len(self.moves), -1)
+
+    @functools.cached_property
+    def workspace(self) -> Floats:
+        """For condensing."""
+        return aligned_zeros(len(self.moves) + 3, self.stages.rows + self.stages.nu, LANES)
 
     @functools.cached_property
     def differences(self) -> Floats:
@@ -169,6 +181,9 @@ class Path:
     def moved(self, inputs: Floats, states: Floats) -> Path:
         return Path(self.problem, self.method, inputs, None if self.problem.chained else states)
 
+    def simulated(self) -> Path:
+        return Path(self.problem, self.method, self.inputs, None)
+
     @functools.cached_property
     def defects(self) -> Floats:
         return self.swept[:-1, : self.nx, 0] - self.states
@@ -208,7 +223,7 @@ class Path:
 
         A plan that rides a bound with saturated inputs leaves the next problem infeasible by the error of integration.
         """
-        simulated = Path(self.problem, self.method, self.inputs, None)
+        simulated = self.simulated()
         if simulated.exists and simulated.violation(simulated.bounded_scale) <= USABLE:
             return Solution("suboptimal", simulated, iterations)
         return Solution(otherwise, self, iterations)
@@ -238,41 +253,52 @@ class Path:
     @functools.cached_property
     def move_gradient(self) -> Floats:
         """Of the cost of the moves, by the scaled free inputs."""
-        horizon = self.horizon
-        return (2 * (self.moves @ horizon.move_weight).ravel() * horizon.scale) @ horizon.differences
+        pulls = 2 * self.moves @ self.horizon.move_weight
+        pulls[:-1] -= pulls[1:]
+        return pulls.ravel() * self.horizon.scale
 
-    @functools.cached_property
-    def condensed(self) -> Floats:
-        """To first order, the values of the sweep change by condensed @ (1, change of the scaled free inputs)."""
-        horizon = self.horizon
-        out = np.zeros((*self.swept.shape[:2], 1 + len(horizon.scale)))
-        kernel.condense(self.swept, self.defects, horizon.moves, horizon.input_scale, out)
+    @property
+    def _linearized(self) -> tuple[Floats, Floats, Any, Floats, Floats]:
+        return self.swept, self.defects, self.horizon.moves, self.horizon.input_scale, self.horizon.workspace
+
+    def condensed(self, places: Any) -> Floats:
+        """To first order, the values at some `places` change by this @ (1, change of the scaled free inputs)."""
+        out = np.zeros((places.size, 1 + len(self.horizon.scale)))
+        condensing.condense(*self._linearized, places.ravel(), out)
+        return out.reshape(*places.shape, out.shape[1])
+
+    def first_effects(self) -> Floats:
+        """For each sample, the most that a scaled input of the first move does to a scaled state."""
+        out = np.zeros(len(self.swept))
+        condensing.first_effects(*self._linearized, self.problem.state_scale, out)
         return out
 
-    def gauss_newton(self) -> tuple[Floats, Floats]:
-        """The Hessian and gradient of the smooth cost by the scaled free inputs, for the linearized model."""
-        residuals, economic, _ = self.horizon.rows
-        rows = self.condensed[:, residuals].reshape(-1, self.condensed.shape[2])
-        errors, slopes = self.swept[:, residuals, 0].ravel() + rows[:, 0], rows[:, 1:]
-        gradient = 2 * errors @ slopes + self.move_gradient
-        if self.horizon.has_economic_cost:
-            gradient += self.condensed[:, economic, 1:].sum(axis=0)
-        return 2 * (slopes.T @ slopes) + self.horizon.move_hessian, gradient
+    def quadratic(self, curvature: Floats | None = None) -> tuple[Floats, Floats]:
+        """The Hessian and gradient of the smooth cost by the scaled free inputs, for the linearized model.
+
+        Without a `curvature` the Hessian is Gauss-Newton's.
+        """
+        hessian, gradient = self.horizon.move_hessian.copy(), self.move_gradient.copy()
+        bends = np.zeros((0, 0, 0)) if curvature is None else curvature
+        condensing.condense_cost(*self._linearized, self.horizon.n_residuals, bends, hessian, gradient)
+        return hessian, gradient
+
+    def response(self, change: Floats) -> Floats:
+        """Of the values of the sweep to a change of the scaled free inputs, to first order."""
+        out = np.empty(self.swept.shape[:2])
+        condensing.predict(self.swept, self.defects, self.horizon.moves, change * self.horizon.scale, out)
+        return out
 
     def with_costates(self, prices: Floats) -> Floats:
         """Fills in the prices of the states, which follow from those of the later signals."""
-        kernel.fill_costates(self.swept, self.nx, prices)
+        condensing.fill_costates(self.swept, self.nx, prices)
         return prices
 
     def curvature(self, prices: Floats) -> Floats:
         """For each sample, the Hessian of prices @ values by z = (x, u): what Gauss-Newton leaves out."""
         scale, stages = self.problem.scale, self.horizon.stages
         hessians = np.zeros((len(prices), len(scale), len(scale)))
-        method, here = self.method, self.swept
-        if method.name == "radau" and method.substeps > 1:  # a rough Hessian serves, and these steps are dear
-            rough = Method("radau", max(method.substeps // 4, 1))
-            if (swept := stages.sweep(rough, self.points, self.problem.state_scale)) is not None:
-                method, here = rough, swept
+        method, here = self._rough()
         centre = prices[:, None] @ here[:, :, 1:]
         for j, size in enumerate(scale):
             for step in (DIFFERENCE * size, -DIFFERENCE * size):  # backwards at the edge of the model's domain
@@ -286,13 +312,15 @@ class Path:
         hessians[abs(hessians) * np.outer(scale, scale) * DIFFERENCE > JUMP * steepest] = 0.0
         return (hessians + hessians.transpose(0, 2, 1)) / 2
 
-    def condensed_curvature(self, prices: Floats) -> Floats:
-        """`curvature` as a Hessian by (1, change of the scaled free inputs)."""
-        horizon, nx = self.horizon, self.nx
-        samples, _, width = self.condensed.shape
-        changes = np.zeros((samples, len(self.problem.scale), width))
-        changes[1:, :nx] = self.condensed[:-1, :nx]
-        changes[1:, :nx, 0] += self.defects
-        for j, size in enumerate(horizon.input_scale):
-            changes[np.arange(samples), nx + j, 1 + j + horizon.moves * horizon.stages.nu] = size
-        return changes.reshape(-1, width).T @ (self.curvature(prices) @ changes).reshape(-1, width)
+    def _rough(self) -> tuple[Method, Floats]:
+        """The fewest substeps that give nearly the same slopes, and their sweep. A rough Hessian serves."""
+        name, substeps = self.method
+        for fewer in (substeps // 4, substeps // 2):
+            swept = (
+                self.horizon.stages.sweep(Method(name, fewer), self.points, self.problem.state_scale) if fewer else None
+            )
+            if swept is not None:
+                errors, sizes = (abs(part[:, :, 1:]) @ self.problem.scale for part in (swept - self.swept, self.swept))
+                if (errors <= ROUGH_SLOPES * sizes.max(axis=0)).all():
+                    return Method(name, fewer), swept
+        return self.method, self.swept

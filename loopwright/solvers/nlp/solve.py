@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
+from loopwright.solvers.nlp import integrating
 from loopwright.solvers.nlp.problem import Path, Problem, Solution
 from loopwright.solvers.nlp.sqp import can_condense, real_time_iteration, solve_sqp
 from loopwright.solvers.nlp.stages import Method
@@ -19,7 +20,11 @@ ROUGH = 8
 SLOPE_ERROR = 0.05  # at a steady state an unstable method gives the right states, and only its slopes betray it
 NEARLY = 100  # a solution with this many times the allowed error is still of use
 RUNAWAY = 1e10  # a scaled input beyond this means that the cost has no minimum
-MOST_DENSE = 300  # free inputs and slacks; beyond that, IPOPT's sparse algebra beats SQP's dense one
+ALWAYS_DENSE, MOST_DENSE = 300, 1500  # free inputs and slacks; between these, see `_suits_dense_algebra`
+DENSE_PER_VARIABLE = 40  # the same, for each state and input of the model
+IN_PLAY = 1 / 3  # the share of the soft bounds that can be expected to need a slack
+DOUBT = 10  # SQP iterations; a problem that takes as many may have several minima, so IPOPT is asked too
+CLEARLY = 1e-3  # the share of the cost by which another minimum must be better
 PATIENCE = 25  # SQP iterations; a problem that takes more is far from its guess, where IPOPT does better
 
 
@@ -28,18 +33,34 @@ def optimize(path: Path, solver: str, tolerance: float, max_iterations: int) -> 
     if solver == "rti":
         return real_time_iteration(path)
     first = None
-    is_small = path.inputs.size + np.count_nonzero(~path.problem.hard) <= MOST_DENSE
-    if solver == "sqp" or (solver == "auto" and is_small and can_condense(path)):
+    if solver == "sqp" or (solver == "auto" and _suits_dense_algebra(path) and can_condense(path)):
         first = solve_sqp(path, tolerance, max_iterations if solver == "sqp" else min(max_iterations, PATIENCE))
-        if solver == "sqp" or first.status == "optimal":
+        if solver == "sqp" or (first.status == "optimal" and first.iterations < DOUBT):
             return first
     from loopwright.solvers.nlp.ipopt import solve_ipopt
 
     second = solve_ipopt(path, tolerance, max_iterations)
+    if first and first.status == "optimal":
+        return second if improves(second, first.path) else first
     if first is None or second.status == "optimal":
         return second
     ranks = {"suboptimal": 0, "infeasible": 1, "failed": 2}
     return min(second, first, key=lambda solution: (ranks[solution.status], solution.path.cost))
+
+
+def _suits_dense_algebra(path: Path) -> bool:
+    """SQP's work grows with the cube of the horizon, and soonest with bounds on more than the inputs. IPOPT's grows
+    only in proportion to the horizon, but steeply with the number of states and inputs.
+    """
+    problem = path.problem
+    size = path.inputs.size + IN_PLAY * np.count_nonzero(~problem.hard)
+    most = DENSE_PER_VARIABLE * len(problem.scale) if len(problem.hard) else MOST_DENSE
+    return bool(size <= min(max(most, ALWAYS_DENSE), MOST_DENSE))
+
+
+def improves(other: Solution, path: Path) -> bool:
+    """Whether it is another minimum, and clearly a better one."""
+    return other.status == "optimal" and other.path.cost < path.cost - CLEARLY * abs(path.cost)
 
 
 def solve(problem: Problem, methods: Sequence[Method], optimizer: Callable[[Path], Solution]) -> Solution | None:
@@ -96,11 +117,10 @@ def _within_bounds(problem: Problem, guess: Floats) -> tuple[Floats, bool]:
 
 def _error(path: Path) -> float:
     """How far steps of half the length change the states and their slopes, as a multiple of what is allowed."""
-    scale, nx, (name, substeps) = path.problem.state_scale, path.nx, path.method
+    scale, (name, substeps) = path.problem.state_scale, path.method
     finer = path.horizon.stages.sweep(Method(name, 2 * substeps), path.points, scale)
     if finer is None:
         return np.inf
-    errors, sizes = abs(finer[:, :nx] - path.swept[:, :nx]), abs(finer[:, :nx])
-    in_states = (errors[:, :, 0] / np.maximum(scale, sizes[:, :, 0])).max()
-    in_slopes = (errors.diagonal(1, 1, 2) / (1 + sizes.diagonal(1, 1, 2))).max()  # a diagonal has no units
+    integrating.compare(path.swept, finer, scale, errors := np.zeros(2))
+    in_states, in_slopes = errors.tolist()
     return float(max(in_states / (STATE_ERROR if substeps < ROUGH else ROUGH_STATE_ERROR), in_slopes / SLOPE_ERROR))

@@ -23,11 +23,9 @@ MOST_GROWTH = 1e5  # of an input's effect over the horizon; a condensed Hessian 
 
 def can_condense(path: Path) -> bool:
     """Whether an unstable model leaves enough digits once its states are written in terms of the inputs."""
-    horizon = path.horizon
-    first_move = path.condensed[:, : path.nx, 1 : 1 + horizon.stages.nu]
-    effects = (abs(first_move) / path.problem.state_scale[:, None]).max(axis=(1, 2))
-    early = effects[: np.searchsorted(horizon.moves, 1) + path.nx].max()
-    return bool(effects.max() <= MOST_GROWTH * early or early == 0)
+    effects = path.first_effects().tolist()
+    early = max(effects[: path.horizon.moves.searchsorted(1) + path.nx])
+    return early == 0 or (max(effects) <= MOST_GROWTH * early and early < np.inf)
 
 
 def real_time_iteration(path: Path) -> Solution:
@@ -58,7 +56,7 @@ def _iterate(path: Path, tolerance: float, max_iterations: int) -> Solution:
         quadratic = Quadratic.at(path, step, full)
         if quadratic is None:
             return Solution("failed", path, iteration)
-        step = best_step(path, quadratic, scale)
+        step = best_step(path, quadratic, scale, step)
         if step is None:
             if was_restored or not path.problem.hard.any():
                 return path.unfinished(iteration, "infeasible") if was_restored else Solution("failed", path, iteration)
@@ -105,12 +103,20 @@ def _restored(path: Path, magnitude: float, tolerance: float, max_iterations: in
 
 
 def _line_search(path: Path, step: Step, slope: float, weight: float, scale: Floats) -> tuple[Path | None, float]:
+    """A good step opens defects of the second order, which can outweigh its gain: the Maratos effect. So before a step
+    is shortened, its inputs are tried with the states that follow from them.
+    """
     merit, length, size = path.cost + weight * path.violation(scale), 1.0, abs(step.change).max()
     rounding = 1e-14 * (abs(merit) + weight * path.states.size)
+
+    def rise_to(trial: Path) -> float:
+        return trial.cost + weight * trial.violation(scale) - merit if trial.exists else np.inf
+
     while length * max(size, 1.0) >= SHORTEST_STEP:
-        trial = _advance(path, step, length)
-        rise = trial.cost + weight * trial.violation(scale) - merit if trial.exists else np.inf
-        if rise <= SUFFICIENT_DECREASE * length * slope + rounding:
+        trial, allowed = _advance(path, step, length), SUFFICIENT_DECREASE * length * slope + rounding
+        if (rise := rise_to(trial)) <= allowed:
+            return trial, length
+        if not path.problem.chained and rise_to(trial := trial.simulated()) <= allowed:
             return trial, length
         length *= min(max(0.1, -slope * length / (2 * (rise - slope * length))), 0.5)  # the least of a parabola
     return None, 0.0

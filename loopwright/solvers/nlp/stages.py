@@ -5,15 +5,17 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cython_lapack
 
+from loopwright.compiler.kernels.loops import with_last
 from loopwright.compiler.tracing.derivatives import jacobian
 from loopwright.compiler.tracing.graph import Floats, Graph, Trace
 from loopwright.compiler.tracing.linking import FATAL, Linker, Program, address_of
-from loopwright.solvers.nlp import kernel
+from loopwright.solvers.nlp import integrating
 
 _R = math.sqrt(6)
 _RADAU = [
@@ -45,16 +47,22 @@ class Stages:
 
     def __init__(self, f: Trace, g: Trace, nu: int, dt: float) -> None:
         self.nx, self.nu, self.dt = len(f.outputs), nu, float(dt)
-        self._rows = self.nx + len(g.outputs)
+        self.rows = self.nx + len(g.outputs)
         self._linkers = [Linker(trace.constants) for trace in (f, g)]
-        words = []
-        for trace, linker in zip((f, g), self._linkers):
-            program = _with_slopes(
-                trace.instructions, trace.outputs, len(trace.constants), trace.n_inputs, self.nx + nu
-            )
-            words += [program.address, address_of(linker.constants), linker.links(program)]
-        self._codes = np.array([*words, _dgesv()], dtype=np.int64)
-        self._workspace = functools.cache(lambda name: kernel.workspace(TABLEAUS[name], self.nx, nu, f.n_inputs))
+        self._codes = [self._code(trace, linker) for trace, linker in zip((f, g), self._linkers)]
+        self._point_size, self._sweepers = f.n_inputs, dict[str, Callable[..., int]]()
+
+    def _code(self, trace: Trace, linker: Linker) -> Any:
+        shape = len(trace.constants), trace.n_inputs, self.nx + self.nu
+        program, pattern = _with_slopes(trace.instructions, trace.outputs, *shape)
+        return np.array([program.address, address_of(linker.constants), linker.links(program), *pattern], np.int64)
+
+    def _sweeper(self, name: str) -> Callable[..., int]:
+        if name not in self._sweepers:
+            (f, g), tableau = self._codes, TABLEAUS[name]
+            room = integrating.workspace(tableau, f, g, self.nu, self._point_size)
+            self._sweepers[name] = with_last(integrating.sweep, f, g, _dgesv(), tableau, self.dt, *room)
+        return self._sweepers[name]
 
     def sweep(self, method: Method, points: Floats, scale: Floats, chained: bool = False) -> Floats | None:
         """(samples, states + signals, value + slopes by x and u); None if the model has no value somewhere.
@@ -62,9 +70,8 @@ class Stages:
         scale: the typical size of each state.
         chained: whether each sample starts where the last ended. The states in `points` are then overwritten.
         """
-        out = np.empty((len(points), self._rows, 1 + self.nx + self.nu))
-        tableau, room = TABLEAUS[method.name], self._workspace(method.name)
-        status = kernel.sweep(self._codes, tableau, method.substeps, self.dt, chained, scale, points, out, *room)
+        out = np.empty((len(points), self.rows, 1 + self.nx + self.nu))
+        status = self._sweeper(method.name)(method.substeps, chained, scale, points, out)
         for linker in self._linkers if status else ():
             failure, linker.failure = linker.failure, None
             if failure and status == FATAL:
@@ -81,13 +88,18 @@ def _dgesv() -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _with_slopes(instructions: Any, outputs: Any, n_constants: int, n_inputs: int, nz: int) -> Program:
-    """Code that gives each output and then its slopes. Traces that differ only in their constants share it."""
+def _with_slopes(instructions: Any, outputs: Any, n_constants: int, n_inputs: int, nz: int) -> tuple[Program, Any]:
+    """Code that gives the outputs and then their nonzero slopes, and their pattern, for `integrating.sweep`.
+
+    Traces that differ only in their constants share it.
+    """
     trace = Trace(instructions, outputs, np.zeros(n_constants), n_inputs)
     graph = Graph()
     graph.reserve(trace.constants.tolist())
     point = graph.inputs(0, n_inputs)
     values = graph.inline(trace, point, 0)
-    slopes = graph.inline(jacobian(trace, range(1, 1 + nz)).dense_trace(), point, 0)
-    rows = [node for i, value in enumerate(values) for node in (value, *slopes[i * nz : (i + 1) * nz])]
-    return Program.compile(stage=graph.trace(rows, n_inputs))["stage"]
+    sparse = jacobian(trace, range(1, 1 + nz))
+    slopes, by_row = graph.inline(sparse.trace, point, 0), np.argsort(sparse.rows, kind="stable")
+    starts = len(values) + np.searchsorted(sparse.rows[by_row], np.arange(len(values) + 1))
+    program = Program.compile(stage=graph.trace([*values, *(slopes[k] for k in by_row)], n_inputs))["stage"]
+    return program, (len(values), *starts, *sparse.columns[by_row])

@@ -42,8 +42,40 @@ def test_the_condensed_gradient_and_hessian_are_those_of_the_cost():
         return Path(problem, Method("rk4"), (np.array([0.2, 0.9, -0.4]) + change)[:, None], None)
 
     path, steps = at(0), 1e-5 * np.eye(3)
-    hessian, gradient = path.gauss_newton()
-    hessian += path.condensed_curvature(path.with_costates(path.prices()))[1:, 1:]
+    hessian, gradient = path.quadratic(path.curvature(path.with_costates(path.prices())))
     assert gradient == pytest.approx([(at(h).cost - at(-h).cost) / 2e-5 for h in steps], rel=1e-7)
-    differences = [(at(h).gauss_newton()[1] - at(-h).gauss_newton()[1]) / 2e-5 for h in steps]
+    differences = [(at(h).quadratic()[1] - at(-h).quadratic()[1]) / 2e-5 for h in steps]
     assert hessian == pytest.approx(np.array(differences), rel=1e-5)
+
+
+@pytest.mark.parametrize(("nx", "nu", "moves"), [(1, 1, [0]), (3, 2, [0, 0, 1, 2, 3, 4, 4]), (9, 10, [0, 1, 1, 2])])
+def test_condensing_is_the_elimination_of_the_states(nx, nu, moves):
+    """At sizes on either side of the width of the vector registers."""
+    rng, nz, samples, n = np.random.default_rng(0), nx + nu, len(moves), (moves[-1] + 1) * nu
+    F, G = rng.normal(size=(nx, nz)) * (rng.random((nx, nz)) < 0.6), rng.normal(size=(4, nz))
+    f, g = (capture(lambda v, M=M: np.sin(M @ v[1:]), 1 + nz) for M in (F, G))
+    scale, free = rng.uniform(1, 2, nu), Limits(*np.outer([-1, 1, 1], np.full(nu, np.inf)))
+    horizon = Horizon(Stages(f, g, nu, 1.0), np.array(moves), 2, True, np.zeros((nu, nu)), np.ones(nx), scale)
+    points, signals = rng.uniform(-1, 1, (samples, 1 + nz)), Limits(*np.zeros((3, samples, 1)))
+    problem = Problem(horizon, points, np.zeros(nu), free[:2], free, signals, False)
+    path = Path(problem, Method("discrete"), rng.normal(size=(n // nu, nu)), points[1:, 1 : 1 + nx])
+    roots = rng.normal(size=(samples, nz, nz))
+    curvature = roots + roots.transpose(0, 2, 1)
+
+    rows, total, z = [], np.zeros((1 + n, 1 + n)), np.zeros((nz, 1 + n))
+    for k, move in enumerate(moves):
+        z[nx:] = np.eye(nu, 1 + n, 1 + move * nu) * scale[:, None]
+        assert path.swept[k, :nx, 1:] == pytest.approx(np.cos(F @ path.points[k, 1:])[:, None] * F)
+        rows.append(path.swept[k, :, 1:] @ z)
+        errors = rows[k][nx : nx + 2] + np.outer(path.swept[k, nx : nx + 2, 0], np.eye(1, 1 + n))
+        total += 2 * errors.T @ errors + z.T @ curvature[k] @ z
+        total[0] += rows[k][nx + 2]
+        z[:nx] = rows[k][:nx]
+        z[:nx, 0] += path.defects[k] if k + 1 < samples else 0
+
+    (hessian, gradient), change, rows = path.quadratic(curvature), rng.normal(size=n), np.array(rows)
+    assert hessian == pytest.approx(total[1:, 1:])
+    assert gradient == pytest.approx(total[0, 1:])
+    assert path.condensed(horizon.places) == pytest.approx(rows)
+    assert path.response(change) == pytest.approx(rows @ [1, *change])
+    assert path.first_effects() == pytest.approx(abs(rows[:, :nx, 1 : 1 + nu]).max(axis=(1, 2)))

@@ -16,12 +16,11 @@ from loopwright.blocks.mpc.roles import carried_by, previewed_steps
 from loopwright.blocks.mpc.tuning import Bounds
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp.problem import Horizon, Limits, Path, Problem, Solution
-from loopwright.solvers.nlp.solve import LADDER, PATIENCE, optimize, solve
+from loopwright.solvers.nlp.solve import LADDER, PATIENCE, improves, optimize, solve
 from loopwright.solvers.nlp.stages import Method, Stages
 
 NEGLIGIBLE = 1e-9  # a nominal value below this is a rounded zero, and says nothing about scale
 FAR = 0.25  # of the range between an input's bounds
-CLEARLY = 1e-3  # the share of the cost by which another minimum must be better
 
 
 class Controller:
@@ -131,7 +130,7 @@ class Controller:
         briefly = functools.partial(self._optimize, solver="sqp", max_iterations=PATIENCE)
         for other in self._from_midway(guess):
             solution = solve(other, self._methods, briefly)
-            if solution and solution.status == "optimal" and solution.path.cost < path.cost - CLEARLY * abs(path.cost):
+            if solution and improves(solution, path):
                 return solution.path
         return path
 

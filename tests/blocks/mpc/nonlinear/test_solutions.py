@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from loopwright import blocks as b
 from loopwright.errors import LoopwrightWarning
-from loopwright.library import exothermic_cstr, two_reactor_plant
+from loopwright.library import exothermic_cstr, two_reactor_plant, van_de_vusse
 from loopwright.testing import drive, evaluate
 
 every_solver = pytest.mark.parametrize("solver", ["ipopt", "sqp", "rti"])
@@ -306,3 +306,49 @@ def test_far_from_its_guess_the_default_does_as_well_as_ipopt():
     default, interior = (evaluate(block, cold, ignited) for block in (mpc, mpc.replace(solver="ipopt")))
     assert default["status"] == 0
     assert default["cost"] <= interior["cost"] * (1 + 1e-6)
+
+
+def chain(masses, horizon, **settings):
+    """Masses on hardening springs, with a bounded force on every other one."""
+
+    def rates(t, x, u):
+        stretch = np.diff(np.concatenate([[0], x[:masses], [0]]))
+        forces = np.eye(masses)[:, ::2] @ u
+        return np.concatenate([x[masses:], np.diff(stretch + 0.3 * stretch**3) - 0.1 * x[masses:] + forces])
+
+    names = [f"x{i}" for i in range(2 * masses)]
+    plant = b.ODE(rates, np.zeros(2 * masses), states=names, inputs={"u": masses // 2})
+    return b.NonlinearMPC(plant, horizon, controlled=names[:masses], u_min=-0.5, u_max=0.5, sample_time=0.4, **settings)
+
+
+@pytest.mark.parametrize(
+    ("masses", "horizon", "bounds"),
+    [(8, 80, {}), (4, 25, {"du_max": 0.1, "x_max": [2] * 4 + [0.3] * 4}), (4, 50, {"y_max": 0.6, "y_soft": 1e3})],
+)
+def test_on_a_large_problem_the_default_reaches_ipopts_optimum_without_it(monkeypatch, masses, horizon, bounds):
+    mpc, x = chain(masses, horizon, **bounds), np.zeros(2 * masses)
+    shape = np.sin(np.pi * np.arange(1, masses + 1) / (masses + 1)) * masses / 4
+    expected = evaluate(mpc.replace(solver="ipopt"), x, shape)
+    monkeypatch.delattr("loopwright.solvers.nlp.ipopt.solve_ipopt")
+    got = evaluate(mpc, x, shape)
+    assert got["status"] == 0
+    assert got["cost"] == pytest.approx(expected["cost"], rel=1e-5)
+    assert got["u"] == pytest.approx(expected["u"], abs=1e-4)
+
+
+def test_a_setpoint_step_takes_few_iterations_with_multiple_shooting():
+    """A line search that shortens every step for the defects that it opens needs twenty."""
+    lower, upper = np.transpose(list(van_de_vusse.INPUT_BOUNDS.values()))
+    tuning = {"du_weight": 1e-3 / (upper - lower) ** 2, "u_min": lower, "u_max": upper, "sample_time": 20}
+    mpc = b.NonlinearMPC(van_de_vusse.plant(), 30, manipulated=("F", "QK"), controlled="cB", solver="sqp", **tuning)
+    assert evaluate(mpc.replace(max_iterations=9), list(van_de_vusse.NOMINAL_STATE.values()), 0.8)["status"] == 0
+
+
+def test_where_sqp_labours_the_default_keeps_the_better_of_two_minima():
+    """A cart can pass an obstacle on either side, forwards or backwards."""
+    cart = b.ODE("east' = v*cos(heading)\nnorth' = v*sin(heading)\nheading' = turn", [0, 0, 0])
+    obstacle = "0.5 - (east - 1)**2 - (north - 1)**2"
+    mpc = b.NonlinearMPC(cart, 20, u_weight=0.1, u_min=-1, u_max=1, constraint=obstacle, sample_time=0.3)
+    costs = {name: evaluate(mpc.replace(solver=name), [1.88, 1.9, 2.77])["cost"] for name in ("auto", "sqp", "ipopt")}
+    assert costs["auto"] == pytest.approx(min(costs.values()), rel=1e-6)
+    assert costs["auto"] < 0.9 * max(costs.values())
