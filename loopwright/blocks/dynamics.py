@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import itertools
 import threading
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -135,22 +136,81 @@ class DelayedDynamics(Dynamics):
     delays: tuple[float, ...]
     history: Floats
 
+    @functools.cached_property
+    def fingerprint(self) -> bytes:
+        """It differs between two tracings of a model if what its code reads has changed."""
+        parts: list[Any] = [self.delays, self.history.tolist(), self.x0.tolist()]
+        for trace in (self.f.trace, self.h.trace, self.taps.trace):
+            steps = [step[:2] if step[0] == "call" else step for step in trace.instructions]
+            parts += steps, trace.outputs, trace.constants.tobytes()
+        return hashlib.sha256(repr(parts).encode()).digest()
 
-def dynamics_of(model: Any, wanted: Collection[str] = ()) -> Dynamics:
+
+def _blocks_in(model: Any, path: str = "") -> Iterator[tuple[str, Block]]:
+    if isinstance(model, Block):
+        yield path, model
+    for name, part in () if isinstance(model, Block) else getattr(model, "blocks", {}).items():
+        yield from _blocks_in(part, f"{path}/{name}" if path else name)
+
+
+def holds_user_code(model: Any) -> bool:
+    """Whether a block or a diagram may read variables outside itself."""
+    return any(block.runs_user_code for _, block in _blocks_in(model))
+
+
+def refreshed(block: Any, name: str) -> Any:
+    """The fingerprint of a block's model as it is now. The cached property `name` holds what was made of that model.
+
+    If the model's code sees other values than it did, everything that the block has cached is dropped.
+    """
+    if not holds_user_code(block.model):
+        return ()
+    present = getattr(type(block), name).func(block)
+    if present.fingerprint != getattr(block, name).fingerprint:
+        for cached in vars(block).keys() - block.parameters.keys():
+            del vars(block)[cached]
+        vars(block)[name] = present
+    return present.fingerprint
+
+
+def refuse_varying_delays(model: Any) -> None:
+    for path, block in _blocks_in(model):
+        if block.delay_line and block.delay_line.time_port:
+            culprit = f"{path}, a {type(block).__name__}," if path else f"a {type(block).__name__}"
+            raise DiagramError(f"{culprit} has a varying delay, but the dead times of a model must be fixed")
+
+
+def with_sample_time(model: Any, sample_time: Any) -> Any:
+    """A block that inherits its sample time gets that of the controller or estimator."""
+    if not isinstance(model, Block) or model.sample_time != "inherit":
+        return model
+    if not isinstance(sample_time, float):
+        raise ValueError("give a sample_time, either here or to the model")
+    return model.replace(sample_time=sample_time)
+
+
+def dynamics_of(model: Any, wanted: Collection[str] = ()) -> DelayedDynamics:
     """The dynamics of a `Model`. Its inputs are the ports that must be wired, and the optional ones in `wanted`.
 
-    Every Inport of a diagram is an input.
+    Every Inport of a diagram is an input. A model of dead times alone gets one idle state, since a signal cannot be
+    empty.
     """
-    if not isinstance(model, Block):
-        return model._dynamics()
-    dynamics = delayed_dynamics_of(model, wanted)
-    if dynamics.delays:
-        raise DiagramError(f"a {type(model).__name__} cannot serve as a model: it has no state, or has a delay")
-    return dynamics
+    dynamics = delayed_dynamics_of(model, wanted) if isinstance(model, Block) else model._dynamics()
+    if len(dynamics.states):
+        return dynamics
+
+    def widened(function: TraceFunction, zeros: int = 0) -> TraceFunction:
+        graph, trace = Graph(), function.trace
+        t, _, *others = graph.inputs(0, trace.n_inputs + 1)
+        values = graph.inline(trace, [t, *others], graph.reserve(trace.constants.tolist()))
+        return TraceFunction(graph.trace(values + [graph.literal(0)] * zeros, trace.n_inputs + 1))
+
+    functions = {"f": widened(dynamics.f, 1), "h": widened(dynamics.h), "taps": widened(dynamics.taps)}
+    return replace(dynamics, states=Variables.of([("x", 1, ())]), x0=np.zeros(1), **functions)
 
 
 def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDynamics:
-    """Like `dynamics_of`, with the block's delay line cut."""
+    """Those of a block, with its delay line cut."""
     ports = as_ports(model.input_ports)
     given = getattr(model, "port_defaults", {})
     names = {name.partition("[")[0] for name in wanted}
@@ -161,8 +221,9 @@ def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDy
     initial = model.initial_state(Setup(tuple(widths.get(p.name, 0) for p in ports), dt))
     x0 = vector(initial.z if dt else initial.x).astype(float)
     line = model.delay_line
-    if not (len(x0) or line) or (line and line.time_port):
-        raise DiagramError(f"a {type(model).__name__} cannot serve as a model: it has no state, or has a varying delay")
+    refuse_varying_delays(model)
+    if not (len(x0) or line):
+        raise DiagramError(f"a {type(model).__name__} cannot serve as a model: it has no state")
     delays = tuple(np.repeat(line.times, widths[line.port]).tolist()) if line else ()
     history = np.resize(line.initial, len(delays)).astype(float) if line else np.zeros(0)
     ends = itertools.accumulate(widths.values(), initial=1 + len(x0))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,6 +48,15 @@ class Equations(TraceFunction):
     def reads(self, argument: int) -> bool:
         return not self.trace.inputs_read.isdisjoint(self._positions(argument))
 
+    def dependence(self) -> Any:
+        """Whether each result depends on each of the flat arguments."""
+        masks: list[int] = []
+        for operation, operands, detail in self.trace.instructions:
+            own = 1 << detail if operation == "input" else 0
+            masks.append(functools.reduce(operator.or_, [masks[operand] for operand in operands], own))
+        columns = range(self.trace.n_inputs)
+        return np.array([[masks[node] >> k & 1 for k in columns] for node in self.trace.outputs], dtype=bool)
+
     def slopes(self, *arguments: int) -> Callable[..., Any]:
         """The function that gives the Jacobian by these arguments. An infinite slope, as of sqrt at 0, counts as 0."""
         from loopwright.compiler.tracing.derivatives import jacobian
@@ -87,6 +97,17 @@ def triangle_places(n: int) -> Any:
     places = np.zeros((n, n), dtype=int)
     places[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
     return np.maximum(places, places.T)
+
+
+def lengthened(values: Any, size: int) -> Any:
+    """A vector or a matrix, with rows of zeros added up to this number."""
+    return np.concatenate([values, np.zeros((size - len(values), *values.shape[1:]))]) if size > len(values) else values
+
+
+def padded(matrix: Any, extra: int) -> Any:
+    """A square matrix, which may be traced, with further rows and columns of zeros."""
+    n = len(matrix)
+    return np.vstack([np.hstack([matrix, np.zeros((n, extra))]), np.zeros((extra, n + extra))]) if extra else matrix
 
 
 def symmetric(matrix: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import EMPTY, Alert, Port, Signal, State, Timing
+from loopwright.blocks.dynamics import holds_user_code, refreshed
 from loopwright.blocks.estimation.equations import joined
 from loopwright.blocks.estimation.process import Process, Roles, port
 from loopwright.blocks.mpc.tuning import Bounds, Names, PerSignal, per_signal
@@ -48,7 +49,19 @@ class ModelBased(Block):
         if self._process.dt is not None and not isinstance(self.sample_time, float):
             object.__setattr__(self, "sample_time", self._process.dt)
         if isinstance(self.sample_time, float):
-            self._process.period(self.sample_time)
+            self._running(self.sample_time)
+        if holds_user_code(self.model):
+            _ = self._process.fingerprint  # taken now, before anything can change
+
+    @property
+    def model_fingerprint(self) -> Any:
+        """It changes with what the model's code reads. Asking for it brings the block up to date."""
+        return refreshed(self, "_process")
+
+    @per_period
+    def _running(self, dt: float) -> Any:
+        """The process to compute with, whose state includes what is in the delay lines."""
+        return self._process.at(dt)
 
     @property
     def _known_port(self) -> tuple[Port, ...]:
@@ -115,8 +128,19 @@ class Estimator(ModelBased):
         return Bounds.of("x", self._process.states, self.x_min, self.x_max)
 
     def _bounded(self, x: Signal) -> Signal:
+        return x if self.x_min is None and self.x_max is None else np.clip(x, *self._limits(x.shape[-1]))
+
+    def _limits(self, size: int) -> tuple[Floats, Floats]:
+        """The bounds, with none on what is in the delay lines."""
         lower, upper, _ = self._bounds
-        return x if self.x_min is None and self.x_max is None else np.clip(x, lower, upper)
+        if size == len(lower):
+            return lower, upper
+        free = np.full(size - len(lower), np.inf)
+        return np.append(lower, -free), np.append(upper, free)
+
+    def _start(self, dt: float | None) -> Floats:
+        """The first guess, and the delay lines at rest."""
+        return np.append(self._guess, self._running(dt).x0[self._process.n :])
 
     @property
     def input_ports(self) -> Sequence[Port]:

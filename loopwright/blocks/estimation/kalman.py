@@ -11,10 +11,12 @@ import numpy as np
 
 from loopwright.blocks.contract import EMPTY, Port, Setup, Signal, State
 from loopwright.blocks.dynamics import Model
-from loopwright.blocks.estimation.equations import joined, symmetric
+from loopwright.blocks.estimation.equations import joined, lengthened, padded, symmetric
 from loopwright.blocks.estimation.estimator import MOST_TRACED_STATES, Estimator, innovation, per_period
+from loopwright.blocks.estimation.linearized import LinearizedProcess
 from loopwright.blocks.estimation.process import LinearProcess, NonlinearProcess, Transition
-from loopwright.blocks.linear.models import LinearSystem
+from loopwright.blocks.linear.models import LinearModel
+from loopwright.blocks.linear.plants import PlantModel
 from loopwright.blocks.mpc.tuning import Weight, root, weight_matrix
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError
@@ -72,7 +74,11 @@ class Filter(Estimator):
 
     @per_period
     def _transition(self, dt: float) -> Transition:
-        return self._process.transition(dt, self._noise.Qc)
+        return self._running(dt).transition(dt, self._noise.Qc)
+
+    @per_period
+    def _Q(self, dt: float) -> Floats:
+        return padded(self._noise.Q, self._running(dt).uncertain - self._process.n)
 
     @property
     def output_ports(self) -> Sequence[Port]:
@@ -80,45 +86,66 @@ class Filter(Estimator):
 
     @property
     def python_methods(self) -> Mapping[str, str]:
-        if self._process.n <= MOST_TRACED_STATES:
+        process, reason = self._process, f"with more than {MOST_TRACED_STATES} states it uses NumPy"
+        if process.has_dead_times and not isinstance(self.sample_time, float):
+            reason = "with dead times and an inherited sample time it uses NumPy"
+        elif (self._running(self.sample_time) if process.has_dead_times else process).uncertain <= MOST_TRACED_STATES:
             return super().python_methods
-        return dict.fromkeys(("output", "update"), f"with more than {MOST_TRACED_STATES} states it uses NumPy")
+        return dict.fromkeys(("output", "update"), reason)
 
     def _first_covariance(self, dt: float | None) -> Floats:
-        return self._noise.P0
+        return padded(self._noise.P0, self._running(dt).uncertain - self._process.n)
 
     def initial_state(self, setup: Setup) -> State:
-        self._process.period(setup.dt)
-        return State(z=joined(self._guess, self._first_covariance(setup.dt), 0.0))
+        _ = self.model_fingerprint
+        return State(z=joined(self._start(setup.dt), self._first_covariance(setup.dt), 0.0))
 
-    def _prior(self, z: Signal) -> tuple[Signal, Any]:
-        n = self._process.n
-        return z[:n], z[n : n + n * n].reshape(n, n)
+    def _prior(self, z: Signal, dt: float) -> tuple[Signal, Any]:
+        n, k = len(self._running(dt).x0), self._running(dt).uncertain
+        return z[:n], z[n : n + k * k].reshape(k, k)
 
-    def _posterior(self, s: State) -> tuple[Signal, Any]:
+    def _find(self, t: float, s: State, y: Signal, u: Signal) -> tuple[Any, ...]:
+        """What the measurement leads to: the estimate, its covariance, the innovation, and perhaps more."""
+        x, P, e = self._correct(t, *self._prior(s.z, s.dt), y, u, s.dt)
+        return self._bounded(x), P, e
+
+    def _found(self, t: float, s: State, y: Signal, u: Signal) -> tuple[Any, ...]:
+        """`_find`, done once for both `output` and `update`. The outputs alone lack what is in the delay lines."""
+        u = self._measurable(u)
+        if s.workspace is None or not self._process.has_dead_times:
+            return self._find(t, s, y, u)
+        if s.workspace.get("given") != (given := joined(t, s.z, y, u).tobytes()):
+            s.workspace.update(found=self._find(t, s, y, u), given=given)
+        return s.workspace["found"]
+
+    def _posterior(self, t: float, s: State, y: Signal, u: Signal) -> tuple[Any, ...]:
+        if self._process.has_dead_times:
+            return self._found(t, s, y, u)[:2]
         return self._estimate(s), s.y[len(self._process.parts) + 2].reshape(self._process.n, -1)
 
-    def _correct(self, t: float, x: Signal, P: Any, y: Signal, u: Signal) -> tuple[Signal, Any, Signal]:
+    def _correct(self, t: float, x: Signal, P: Any, y: Signal, u: Signal, dt: float) -> tuple[Signal, Any, Signal]:
         """The estimate and its covariance after the measurement, and the innovation."""
-        expected, H = self._process.observation(t, x, u)
-        K, P = correction(P, H, self._noise.R, y)
+        expected, H = self._running(dt).observation(t, x, u)
+        K, P = correction(P, H[:, : len(P)], self._noise.R, y)
         e = innovation(y, expected)
-        return x + K @ e, P, e
+        return x + lengthened(K @ e, len(x)), P, e
 
     def _predict(self, t: float, x: Signal, P: Any, u: Signal, dt: float) -> tuple[Signal, Any]:
         x, A, added = self._transition(dt)(t, x, u)
-        return x, symmetric(A @ P @ A.T + added + self._noise.Q)
+        A = A[: len(P), : len(P)]
+        return x, symmetric(A @ P @ A.T + added + self._Q(dt))
 
-    def _outputs(self, t: float, x: Signal, P: Any, e: Signal, u: Signal) -> tuple[Signal, ...]:
-        x = self._bounded(x)
-        return *self._split(x), self._process.observation(t, x, u)[0], e, P.ravel()
+    def _outputs(self, t: float, x: Signal, P: Any, e: Signal, u: Signal, dt: float) -> tuple[Signal, ...]:
+        n = self._process.n
+        return *self._split(x), self._running(dt).observation(t, x, self._measurable(u))[0], e, P[:n, :n].ravel()
 
     def output(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Any:
-        u = self._measurable(u)
-        return self._outputs(t, *self._correct(t, *self._prior(s.z), y, u), u)
+        x, P, e = self._found(t, s, y, u)
+        return self._outputs(t, x, P, e, u, s.dt)
 
     def update(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Signal:
-        return self._checked(s, *self._predict(t, *self._posterior(s), u, s.dt))
+        x, P = self._posterior(t, s, y, u)
+        return self._checked(s, *self._predict(t, x, P, u, s.dt))
 
 
 class KalmanFilter(Filter):
@@ -127,12 +154,13 @@ class KalmanFilter(Filter):
     It works in plant units, around the model's operating point. The estimate feeds through from y, and from u only if
     a measured output does. A NaN in y is a missing measurement.
 
-    model: a linear model. A continuous one is discretized exactly, for inputs that are held between ticks.
+    model: a linear model; or a block or a diagram, which is linearized at rest and keeps its dead times. A continuous
+        one is discretized exactly, for inputs that are held between ticks.
     steady_state: starts from the solution of the Riccati equation instead of P0, so that the gain is constant.
         While measurements are missing P grows as it should, and afterwards it settles again.
     """
 
-    model: LinearSystem
+    model: PlantModel
     _: KW_ONLY
     steady_state: bool = False
 
@@ -143,20 +171,23 @@ class KalmanFilter(Filter):
 
     @functools.cached_property
     def _process(self) -> LinearProcess:
-        return LinearProcess(self.model, self._roles)
+        if isinstance(self.model, LinearModel):
+            return LinearProcess(self.model, self._roles)
+        return LinearizedProcess(self.model, self._roles, self.sample_time)
 
     @per_period
     def _riccati(self, dt: float) -> Floats:
         """The covariance before a measurement, once it has settled."""
         from scipy.linalg import solve_discrete_are
 
-        process, (Q, _, R, _) = self._process, self._noise
+        process, Q, R = self._running(dt), self._Q(dt), self._noise.R
         _, A, added = self._transition(dt)(0.0, process.x0, process.u0)
+        A, C = A[: len(Q), : len(Q)], process.C[:, : len(Q)]
         size = abs(Q + added).max() or abs(R).max()
         try:
-            P = size * solve_discrete_are(A.T, process.C.T, (Q + added) / size, R / size)
-            K, _ = correction(P, process.C, R, np.zeros(len(R)))
-            if abs(np.linalg.eigvals(A - A @ K @ process.C)).max() < 1 - 1e-12:
+            P = size * solve_discrete_are(A.T, C.T, (Q + added) / size, R / size)
+            K, _ = correction(P, C, R, np.zeros(len(R)))
+            if abs(np.linalg.eigvals(A - A @ K @ C)).max() < 1 - 1e-12:
                 return P
         except ValueError:
             pass
@@ -168,17 +199,19 @@ class KalmanFilter(Filter):
     @property
     def gain(self) -> Floats:
         """K, once it has settled: a row for each state and a column for each measurement."""
-        P = self._riccati(self.sample_time if isinstance(self.sample_time, float) else None)
-        return correction(P, self._process.C, self._noise.R, np.zeros(len(self._noise.R)))[0]
+        dt, R = self.sample_time if isinstance(self.sample_time, float) else None, self._noise.R
+        P = self._riccati(dt)
+        return correction(P, self._running(dt).C[:, : len(P)], R, np.zeros(len(R)))[0][: self._process.n]
 
     def _first_covariance(self, dt: float | None) -> Floats:
-        return self._riccati(dt) if self.steady_state else self._noise.P0
+        return self._riccati(dt) if self.steady_state else super()._first_covariance(dt)
 
 
 class NonlinearFilter(Filter):
     """A filter on the equations of a block or a diagram.
 
     model: a block with a state, such as an ODE, or a diagram with Inports and Outports; continuous or discrete.
+        It may have dead times.
     """
 
     model: Model

@@ -11,7 +11,8 @@ import numpy as np
 from pydantic import Field
 
 from loopwright.blocks.contract import EMPTY, Alert, Port, Setup, Signal, State
-from loopwright.blocks.estimation.equations import joined
+from loopwright.blocks.estimation.equations import joined, lengthened
+from loopwright.blocks.estimation.estimator import per_period
 from loopwright.blocks.estimation.kalman import NonlinearFilter
 from loopwright.blocks.mpc.outcome import Status
 from loopwright.blocks.mpc.tuning import root
@@ -61,46 +62,51 @@ class MovingHorizonEstimator(NonlinearFilter):
     def initial_state(self, setup: Setup) -> State:
         prior, process = super().initial_state(setup).z[:-1], self._process
         row = 1 + 2 * len(process.outputs) + len(process.inputs) + len(prior)
-        return State(z=joined(prior, 0.0, np.zeros(self.horizon * (row + process.n)), 0.0))
+        return State(z=joined(prior, 0.0, np.zeros(self.horizon * (row + len(self._start(setup.dt)))), 0.0))
 
-    def _memory(self, z: Floats) -> tuple[int, Floats, Floats]:
+    def _memory(self, s: State) -> tuple[int, Floats, Floats]:
         """The number of past ticks, and the rows and states, of which the last that many are in use."""
-        n = self._process.n
-        start, stop = n + n * n + 1, len(z) - 1 - self.horizon * n
+        z, n, k = s.z, len(self._running(s.dt).x0), self._running(s.dt).uncertain
+        start, stop = n + k * k + 1, len(z) - 1 - self.horizon * n
         known = int(np.clip(z[start - 1], 0, self.horizon))
         return known, z[start:stop].reshape(self.horizon, -1), z[stop:-1].reshape(self.horizon, n)
 
     def _row(self, t: float, s: State, y: Floats, u: Floats) -> Floats:
         present = ~np.isnan(y)
-        return joined(t, np.where(present, y, 0.0), 1.0 * present, u, *self._prior(s.z))
+        return joined(t, np.where(present, y, 0.0), 1.0 * present, u, *self._prior(s.z, s.dt))
 
-    def _sample(self, row: Floats) -> Sample:
+    def _sample(self, row: Floats, dt: float) -> Sample:
         m, k = len(self._process.outputs), len(self._process.inputs)
         y = np.where(row[1 + m : 1 + 2 * m] > 0, row[1 : 1 + m], np.nan)
-        return Sample(row[0], y, row[1 + 2 * m :][:k], self._prior(row[1 + 2 * m + k :]))
+        return Sample(row[0], y, row[1 + 2 * m :][:k], self._prior(row[1 + 2 * m + k :], dt))
 
-    def output(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Any:
-        u, (known, rows, states) = self._measurable(u), self._memory(s.z)
-        now = Sample(t, y, u, self._prior(s.z))
-        x, P, e = self._correct(t, *now.prior, y, u)
-        window = [*map(self._sample, rows[self.horizon - known :]), now]
+    def _find(self, t: float, s: State, y: Signal, u: Signal) -> tuple[Any, ...]:
+        known, rows, states = self._memory(s)
+        now = Sample(t, y, u, self._prior(s.z, s.dt))
+        x, P, e = self._correct(t, *now.prior, y, u, s.dt)
+        window = [*(self._sample(row, s.dt) for row in rows[self.horizon - known :]), now]
         guess = self._bounded(np.vstack([states[self.horizon - known :], x]))
         status, found = self._solve(window, guess, s.dt)
         path = found if status < Status.INFEASIBLE else guess
-        padded = np.vstack([*[path[0]] * (self.horizon - known), path])
-        return *self._outputs(t, path[-1], P, e, u), float(status), padded.ravel()
+        return self._bounded(path[-1]), P, e, status, np.vstack([*[path[0]] * (self.horizon - known), path])
+
+    def output(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Any:
+        x, P, e, status, path = self._found(t, s, y, u)
+        return *self._outputs(t, x, P, e, u, s.dt), float(status), path[:, : self._process.n].ravel()
 
     def update(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Signal:
-        (known, rows, _), row = self._memory(s.z), self._row(t, s, y, u)
-        prior = self._predict(t, *self._posterior(s), u, s.dt)
-        return self._checked(s, *prior, min(known + 1, self.horizon), rows[1:], row, s.y[-1][self._process.n :])
+        (known, rows, _), row = self._memory(s), self._row(t, s, y, u)
+        x, P = self._posterior(t, s, y, u)
+        path = self._found(t, s, y, u)[-1].ravel() if self._process.has_dead_times else s.y[-1]
+        prior = self._predict(t, x, P, u, s.dt)
+        return self._checked(s, *prior, min(known + 1, self.horizon), rows[1:], row, path[len(x) :])
 
     def rest(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Signal:
         """A full window, in which every tick was like this one."""
         s = replace(s, y=self.output(t, s, y, u))
         rows = [self._row(t - age * s.dt, s, y, u) for age in range(self.horizon, 0, -1)]
-        prior = self._predict(t, *self._posterior(s), u, s.dt)
-        return self._checked(s, *prior, self.horizon, *rows, np.tile(self._estimate(s), self.horizon))
+        x, P = self._posterior(t, s, y, u)
+        return self._checked(s, *self._predict(t, x, P, u, s.dt), self.horizon, *rows, np.tile(x, self.horizon))
 
     def alerts(self, t: float, s: State, y: Signal, u: Signal = EMPTY) -> Sequence[Alert]:
         message = (
@@ -111,7 +117,8 @@ class MovingHorizonEstimator(NonlinearFilter):
 
     def _solve(self, window: list[Sample], path: Floats, dt: float) -> tuple[Status, Floats]:
         """Gauss-Newton iterations with multiple shooting. The steps are shortened if they stop shrinking."""
-        deviation = np.sqrt(abs(np.diag(window[-1].prior[1])))
+        deviation = lengthened(np.sqrt(abs(np.diag(window[-1].prior[1]))), path.shape[1])
+        deviation[self._process.n :] = np.inf  # what is in the delay lines settles with the states
         share, last_change, last_path = 1.0, np.inf, None
         for _ in range(self.max_iterations):
             status, proposal = self._linearized(window, path, dt)
@@ -127,9 +134,14 @@ class MovingHorizonEstimator(NonlinearFilter):
             last_change, last_path, path = change, path, path + share * (proposal - path)
         return Status.SUBOPTIMAL, path if status is Status.OPTIMAL or last_path is None else last_path
 
-    @functools.cached_property
-    def _root_Q(self) -> Floats:
-        return root(self._noise.Q).T
+    def _root(self, Q: Floats, dt: float) -> Floats:
+        """Of the noise on the states. The delay lines have none."""
+        n = self._process.n
+        return lengthened(root(Q[:n, :n]).T, len(self._running(dt).x0))
+
+    @per_period
+    def _root_Q(self, dt: float) -> Floats:
+        return self._root(self._Q(dt), dt)
 
     @functools.cached_property
     def _whitener(self) -> Any:
@@ -146,16 +158,16 @@ class MovingHorizonEstimator(NonlinearFilter):
         The unknowns v are the error of the prior and the noise of each period, all scaled to unit covariance. So a
         singular P or Q needs no inverse. The states are c + G v.
         """
-        n, (c, P) = self._process.n, window[0].prior
+        process, n, (c, P) = self._running(dt), path.shape[1], window[0].prior
         if not np.isfinite(P).all():
             return Status.FAILED, path
-        G = root(P).T
-        offsets, slopes = np.empty_like(path), np.zeros((len(path), n, path.size))
+        G = lengthened(root(P).T, n)
+        offsets, slopes = np.empty_like(path), np.zeros((len(path), n, len(P) + (len(path) - 1) * process.n))
         rows, sides = [], []
         for k, (sample, x) in enumerate(zip(window, path)):
             offsets[k], slopes[k, :, : G.shape[1]] = c, G
             if (present := ~np.isnan(sample.y)).any():
-                expected, H = self._process.observation(sample.t, x, sample.u)
+                expected, H = process.observation(sample.t, x, sample.u)
                 W = self._whitener(tuple(present))
                 rows.append(W @ H[present] @ slopes[k])
                 sides.append(W @ (sample.y - expected - H @ (c - x))[present])
@@ -163,11 +175,11 @@ class MovingHorizonEstimator(NonlinearFilter):
                 following, A, added = self._transition(dt)(sample.t, x, sample.u)
                 if not np.isfinite(following).all():
                     return Status.FAILED, path
-                noise = root(self._noise.Q + added).T if self.Qc is not None else self._root_Q
+                noise = self._root(self._Q(dt) + added, dt) if self.Qc is not None else self._root_Q(dt)
                 c, G = following + A @ (c - x), np.hstack([A @ G, noise])
         size = max(G.shape[1], 1)
         M, b = np.vstack([*(row[:, :size] for row in rows), np.eye(size)]), joined(*sides, np.zeros(size))
-        lower, upper = (np.tile(bound, len(path)) for bound in self._bounds[:2])
+        lower, upper = (np.tile(bound, len(path)) for bound in self._limits(n))
         status, states = _bounded_least_squares(M, b, offsets.ravel(), slopes.reshape(path.size, -1), lower, upper)
         return status, states.reshape(path.shape)
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Port, Signal
-from loopwright.blocks.dynamics import Variables, dynamics_of
-from loopwright.blocks.estimation.equations import Equations, joined, symmetric, triangle_places
+from loopwright.blocks.dynamics import Variables, dynamics_of, with_sample_time
+from loopwright.blocks.estimation.dead_times import Delayed, Sampled
+from loopwright.blocks.estimation.equations import Equations, joined, padded, symmetric, triangle_places
 from loopwright.blocks.linear.models import LinearModel
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError, suggest
@@ -22,7 +23,7 @@ from loopwright.errors import DiagramError, suggest
 MOST_INTEGRATED_STATES = 24
 PIECES = 8
 
-# From (t, x, u) to the next x, its Jacobian by x, and the covariance that continuous noise has added.
+# From (t, x, u) to the next x, its Jacobian by x, and the covariance that continuous noise adds to the uncertain part.
 Transition = Callable[[Any, Signal, Signal], tuple[Signal, Any, Any]]
 
 
@@ -33,6 +34,15 @@ class Roles(NamedTuple):
     outputs: Sequence[str] | None = None
     estimated: Sequence[str] = ()
     biased: Sequence[str] = ()
+
+    def wanted_of(self, model: Any) -> list[str]:
+        """The inputs that are named, which a block must have."""
+        wanted, is_block = [*(self.inputs or ()), *self.estimated], isinstance(model, Block)
+        known = [name for p in as_ports(model.input_ports) for name in (p.name, *p.channels)] if is_block else []
+        for name in wanted if is_block else ():
+            if name.partition("[")[0] not in known:
+                raise ValueError(f"the model has no input {name!r}. {suggest(name, known)}")
+        return wanted
 
 
 def select(variables: Variables, names: Sequence[str], kind: str) -> tuple[list[int], Variables]:
@@ -61,12 +71,18 @@ class Process:
 
     Here x is the model's state, then the estimated inputs, then the biases; the last two stand still. u holds the
     known inputs, and y the chosen outputs. `x0` and `u0` are NaN where the model has no value to offer.
+
+    Its functions serve as they are only if it has no dead times. `at` gives a process whose functions always do, and
+    whose x goes on, after the first `n` values, with what is in the delay lines. Of that x, the values after the
+    first `uncertain` follow from known inputs alone, and so need no covariance.
     """
 
     dt: float | None
     is_discrete: bool
     feeds_through: bool  # whether y depends on u
     untraced: str | None = None
+    has_dead_times = False
+    fingerprint: Any = None  # it changes if the model's equations do
 
     def __init__(
         self, x: Variables, u: Variables, y: Variables, x0: Floats, u0: Floats, usual: Any, roles: Roles
@@ -90,7 +106,7 @@ class Process:
         self.states = Variables(x.names + estimated.names + biases.names, {**shifted, **x.groups})
         guesses = [0.0 if k in self._known else u0[k] for k in self._unknown]
         self.x0, self.u0 = np.concatenate([x0, guesses, np.zeros(len(biases))]), u0[self._known]
-        self.n, self._own = len(self.states), len(x)
+        self.n, self.uncertain, self._own = len(self.states), len(self.states), len(x)
 
     def _inputs(self, x: Signal, u: Signal) -> Signal:
         """Every input of the model."""
@@ -112,6 +128,10 @@ class Process:
             raise DiagramError("the model is continuous, so the block needs a number as its sample_time")
         return dt or 1.0
 
+    def at(self, dt: float) -> Any:
+        """The process to compute with, at this period."""
+        return self
+
     def observation(self, t: Any, x: Signal, u: Signal) -> tuple[Signal, Any]:
         """y, and its Jacobian by x."""
         raise NotImplementedError
@@ -123,7 +143,7 @@ class Process:
 
 class LinearProcess(Process):
     def __init__(self, model: LinearModel, roles: Roles) -> None:
-        A, B, C, D = model.matrices
+        A, B, C, _ = model.matrices
         if not A.size:
             raise ValueError("the model has no state to estimate")
         kinds = (("x", len(A), model.states), ("u", B.shape[1], model.inputs), ("y", len(C), model.outputs))
@@ -131,13 +151,21 @@ class LinearProcess(Process):
         u0 = np.resize(model.u0, len(u))
         super().__init__(x, u, y, model.x0, u0, np.ones(len(u)), roles)
         self.dt, self.is_discrete = model.dt if isinstance(model.dt, float) else None, model.dt is not None
+        self._adopt(model)
+
+    def _adopt(self, model: LinearModel) -> None:
+        """Takes the matrices of a model. Any states that it has besides the plant's own go last."""
+        (A, B, C, D), own, n = model.matrices, self._own, self.n
 
         def widened(by_x: Floats, by_u: Floats) -> Floats:
-            return np.hstack([by_x, by_u[:, self._unknown], np.zeros((len(by_x), len(self._biased)))])
+            biases = np.zeros((len(by_x), len(self._biased)))
+            return np.hstack([by_x[:, :own], by_u[:, self._unknown], biases, by_x[:, own:]])
 
-        self._A = np.vstack([widened(A, B), np.eye(self.n)[len(A) :] * self.is_discrete])
-        self._B = np.vstack([B, np.zeros((self.n - len(A), len(u)))])[:, self._known]
-        self.C, self._D = widened(C, D)[self._measured] + self._bias_matrix, D[self._measured][:, self._known]
+        standing = np.eye(n + len(A) - own)[own:n] * (model.dt is not None)
+        self._A = np.vstack([widened(A[:own], B[:own]), standing, widened(A[own:], B[own:])])
+        self._B = np.insert(B, [own] * (n - own), 0.0, axis=0)[:, self._known]
+        self.C, self._D = widened(C, D)[self._measured], D[self._measured][:, self._known]
+        self.C[:, :n] += self._bias_matrix
         self._y0, self.feeds_through = model.y0[self._measured], bool(self._D.any())
 
     def observation(self, t: Any, x: Signal, u: Signal) -> tuple[Signal, Any]:
@@ -168,32 +196,44 @@ def sampled(A: Floats, B: Floats, Qc: Floats, dt: float) -> tuple[Floats, Floats
 
 
 class NonlinearProcess(Process):
+    """With dead times, the u of f, h and taps goes on with what comes out of them, as in `Delayed`."""
+
     def __init__(self, model: Any, roles: Roles, sample_time: Any) -> None:
-        is_block, wanted = isinstance(model, Block), [*(roles.inputs or ()), *roles.estimated]
-        if is_block and model.sample_time == "inherit":
-            if not isinstance(sample_time, float):
-                raise ValueError("give a sample_time, either here or to the model")
-            model = model.replace(sample_time=sample_time)
-        known = [name for p in as_ports(model.input_ports) for name in (p.name, *p.channels)] if is_block else []
-        for name in wanted if is_block else ():
-            if name.partition("[")[0] not in known:
-                raise ValueError(f"the model has no input {name!r}. {suggest(name, known)}")
-        d = dynamics_of(model, wanted)
+        is_block, model = isinstance(model, Block), with_sample_time(model, sample_time)
+        self._dynamics = d = dynamics_of(model, roles.wanted_of(model))
         usual = np.isnan(d.defaults) | (not is_block)
         super().__init__(d.states, d.inputs, d.outputs, d.x0, d.defaults, usual, roles)
         self.dt, self.is_discrete, self.untraced = d.dt, d.dt is not None, d.untraced
-        f, h = (Equations(part.trace, [1, len(d.states), len(d.inputs)]) for part in (d.f, d.h))
+        m, self.has_dead_times = len(self.inputs), bool(d.delays)
+        sizes = 1, len(d.states), len(d.inputs), len(d.delays)
+        f, h, taps = (Equations(part.trace, sizes) for part in (d.f, d.h, d.taps))
+
+        def arguments(t: Any, x: Signal, u: Signal) -> tuple[Any, ...]:
+            return t, x[: self._own], self._inputs(x, u[:m]), u[m:]
 
         def slope(t: Any, x: Signal, u: Signal) -> Any:
             rest = x[self._own :]
-            return f(t, x[: self._own], self._inputs(x, u)), rest if self.is_discrete else np.zeros(len(rest))
+            return f(*arguments(t, x, u)), rest if self.is_discrete else np.zeros(len(rest))
 
         def output(t: Any, x: Signal, u: Signal) -> Signal:
-            inputs = np.ones(len(d.inputs)) if is_block and not model.feedthrough else self._inputs(x, u)
-            return h(t, x[: self._own], inputs)[self._measured] + self._bias_matrix @ x
+            _, own, inputs, w = arguments(t, x, u)
+            inputs = np.ones(len(d.inputs)) if is_block and not model.feedthrough else inputs
+            return h(t, own, inputs, w)[self._measured] + self._bias_matrix @ x
 
-        self.f, self.h = (Equations.of(function, 1, self.n, len(self.inputs)) for function in (slope, output))
-        self.feeds_through = self.h.reads(2)
+        self.f, self.h = (Equations.of(function, 1, self.n, m + len(d.delays)) for function in (slope, output))
+        self.feeds_through = not self.h.trace.inputs_read.isdisjoint(range(1 + self.n, 1 + self.n + m))
+        if d.delays:
+            tapped = Equations.of(lambda *point: taps(*arguments(*point)), *self.f.sizes)
+            x0, u0 = np.nan_to_num(self.x0, nan=1.0), np.nan_to_num(self.u0)
+            moving = 0 if self.is_discrete else self._own
+            self.delayed = Delayed(self.f, self.h, tapped, d.delays, d.history, x0, u0, moving)
+
+    @property
+    def fingerprint(self) -> bytes:  # type: ignore[override]
+        return self._dynamics.fingerprint
+
+    def at(self, dt: float) -> NonlinearProcess:
+        return SampledProcess(self, Sampled(self.delayed, dt)) if self.has_dead_times else self
 
     @functools.cached_property
     def A(self) -> Callable[..., Any]:
@@ -233,7 +273,7 @@ class NonlinearProcess(Process):
             spread = [((AQ := A @ Q) + AQ.T + Qc / size)[np.triu_indices(n)]] if size else []
             return self.f(t, x, u), A @ Phi, *spread
 
-        path = Equations.of(slope, 1, n + len(start), len(self.inputs)).integrated(self.x0, dt)
+        path = Equations.of(slope, 1, n + len(start), self.f.sizes[2]).integrated(self.x0, dt)
 
         def transition(t: Any, x: Signal, u: Signal) -> tuple[Signal, Any, Any]:
             x, Phi, Q = unpack(path(t, joined(x, start), u)[0])
@@ -251,5 +291,28 @@ class NonlinearProcess(Process):
                 step, _, added = sampled(self.A(t + (k + 0.5) * piece, middle, u), np.zeros((self.n, 0)), Qc, piece)
                 Phi, Q = step @ Phi, step @ Q @ step.T + added
             return states[-1], Phi, Q
+
+        return transition
+
+
+class SampledProcess(NonlinearProcess):
+    """A process with dead times as a discrete one without any."""
+
+    def __init__(self, source: NonlinearProcess, form: Sampled) -> None:
+        self._source, self.form = source, form
+        self.n, self.inputs, self.outputs, self.u0 = source.n, source.inputs, source.outputs, source.u0
+        self.f, self.h, self.x0, self.dt, self.is_discrete = form.f, form.h, form.x0, form.dt, True
+        self.uncertain = self.n + form.lines.of_states
+
+    def transition(self, dt: float, Qc: Floats) -> Transition:
+        """The noise of a period reaches the delay lines only from the next one on."""
+        extra = self.uncertain - self.n
+        if not Qc.any():
+            return super().transition(dt, padded(Qc, extra))
+        noisy = self._source.transition(dt, Qc)
+
+        def transition(t: Any, x: Signal, u: Signal) -> tuple[Signal, Any, Any]:
+            added = noisy(t, x[: self.n], self.form.midway(t, x, u))[2]
+            return self.f(t, x, u), self.A(t, x, u), padded(added, extra)
 
         return transition

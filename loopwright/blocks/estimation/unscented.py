@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.contract import Signal
-from loopwright.blocks.estimation.equations import symmetric
+from loopwright.blocks.estimation.equations import lengthened, symmetric
 from loopwright.blocks.estimation.estimator import innovation, per_period
 from loopwright.blocks.estimation.kalman import NonlinearFilter, correction
 from loopwright.blocks.parameters import NonNegative, Number, Positive
@@ -50,7 +50,7 @@ class UnscentedKalmanFilter(NonlinearFilter):
 
     @per_period
     def _step(self, dt: float) -> Callable[..., Signal]:
-        return self._process.step(dt)
+        return self._running(dt).step(dt)
 
     def _transform(self, function: Callable[[Signal], Signal], x: Signal, L: Any) -> tuple[Signal, Any, Any]:
         """The scaled unscented transform of x + L v, where v has unit covariance.
@@ -58,25 +58,25 @@ class UnscentedKalmanFilter(NonlinearFilter):
         It gives the mean, and a slope G by v and a matrix N such that the covariance is G G' + N. These are the usual
         weighted sums, taken about the central point so that the large weights do not cancel.
         """
-        spread = self.alpha * np.sqrt(len(x) + self.kappa)
+        spread = self.alpha * np.sqrt(self._process.n + self.kappa)
         centre = function(x)
         ahead, behind = (np.stack([function(x + way * spread * v) - centre for v in L.T], axis=1) for way in (1, -1))
         slope, bend = (ahead - behind) / (2 * spread), (ahead + behind) / (2 * spread)
         shift = bend.sum(axis=1) / spread
         return centre + shift, slope, bend @ bend.T + (self.beta - self.alpha**2) * np.outer(shift, shift)
 
-    def _correct(self, t: float, x: Signal, P: Any, y: Signal, u: Signal) -> tuple[Signal, Any, Signal]:
-        L = cholesky(P)
-        expected, G, N = self._transform(lambda point: self._process.h(t, point, u), x, L)
-        K, left = correction(np.eye(len(x)), G, self._noise.R + N, y)
+    def _correct(self, t: float, x: Signal, P: Any, y: Signal, u: Signal, dt: float) -> tuple[Signal, Any, Signal]:
+        L, h = cholesky(P), self._running(dt).h
+        expected, G, N = self._transform(lambda point: h(t, point, u), x, lengthened(L, len(x)))
+        K, left = correction(np.eye(L.shape[1]), G, self._noise.R + N, y)
         e = innovation(y, expected)
-        return x + L @ (K @ e), symmetric(L @ left @ L.T), e
+        return x + lengthened(L @ (K @ e), len(x)), symmetric(L @ left @ L.T), e
 
     def _predict(self, t: float, x: Signal, P: Any, u: Signal, dt: float) -> tuple[Signal, Any]:
         def step(point: Signal) -> Signal:
             inside = self._bounded(point)  # the model may be undefined beyond the bounds
             return self._step(dt)(t, inside, u) + (point - inside)
 
-        mean, G, N = self._transform(step, x, cholesky(P))
+        mean, G, N = self._transform(step, x, lengthened(cholesky(P), len(x)))
         added = self._transition(dt)(t, x, u)[2] if self._noise.Qc.any() else 0.0
-        return mean, symmetric(G @ G.T + N + added + self._noise.Q)
+        return mean, symmetric((G @ G.T + N)[: len(P), : len(P)] + added + self._Q(dt))

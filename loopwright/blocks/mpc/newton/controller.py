@@ -15,6 +15,7 @@ from loopwright.blocks.dynamics import Model, Variables
 from loopwright.blocks.estimation.equations import joined
 from loopwright.blocks.estimation.estimator import ModelBased, per_period
 from loopwright.blocks.estimation.process import NonlinearProcess, Roles, port, select
+from loopwright.blocks.mpc.newton.look_ahead import LookAhead
 from loopwright.blocks.mpc.newton.prediction import Prediction
 from loopwright.blocks.mpc.newton.search import TOLERATED, Outcome, Rows, Search, Simulated, Simulation
 from loopwright.blocks.mpc.outcome import Status, finite_or, status_alerts
@@ -38,7 +39,8 @@ class NewtonController(ModelBased):
     where it started and to the input, over the sample that has just ended. Bounds on states apply to the whole of
     the next sample. A penalty softens a bound at a linear cost, so a large one keeps the bound whenever possible.
 
-    model: a block with a state, such as an ODE, or a diagram with Inports and Outports.
+    model: a block with a state, such as an ODE, or a diagram with Inports and Outports. If it has dead times, the
+        step aims at the first tick by which a move has acted for a whole sample, and states are bounded at ticks.
     controlled: the outputs that follow the setpoint r; by default all.
     manipulated: the inputs to move. By default all but the disturbances, and but the optional ports of a block.
     disturbances: measured inputs or parameters, which arrive at the port d.
@@ -93,8 +95,8 @@ class NewtonController(ModelBased):
         super().__post_init__()
         if not len(self._u):
             raise ValueError("it has no input to move. Name the model's inputs in `manipulated`")
-        if self.state_constraints == "integral" and self._process.is_discrete:
-            raise ValueError("the integral form of the state constraints needs a continuous model")
+        if self.state_constraints == "integral" and (self._process.is_discrete or self._process.has_dead_times):
+            raise ValueError("the integral form of the state constraints needs a continuous model without dead times")
         if not np.isfinite(self._u_initial).all():
             raise ValueError("u_initial must be finite")
         _ = self._weights, self._limits, self._x_bounds, self._du_bounds
@@ -169,6 +171,13 @@ class NewtonController(ModelBased):
     def _prediction(self, dt: float) -> Prediction:
         return Prediction(self._process, dt, self.points, *self._x_bounds[:2])
 
+    @per_period
+    def _running(self, dt: float) -> Any:
+        """The `LookAhead`, if the model has dead times."""
+        if not self._process.has_dead_times:
+            return None
+        return LookAhead(self._process.delayed, dt, len(self._u), np.isfinite(self._x_bounds[:2]).any(axis=0))
+
     @property
     def input_ports(self) -> Sequence[Port]:
         given = {"x": self._process.states, "r": self._process.outputs, "d": self._d}
@@ -185,18 +194,27 @@ class NewtonController(ModelBased):
 
     @property
     def python_methods(self) -> Mapping[str, str]:
-        return {"output": "it solves quadratic programs"}
+        upkeep = super().python_methods if self._process.has_dead_times else {}
+        return {**upkeep, "output": "it solves quadratic programs"}
 
     def initial_state(self, setup: Setup) -> State:
-        # The last tick's u, d and x, and whether there are any.
-        self._process.period(setup.dt)
-        return State(z=joined(self._u_initial, np.zeros(len(self._d) + self._process.n + 1)))
+        # The last tick's u, d and x, and whether there are any. With dead times, x is the prediction for this tick,
+        # and goes on with what is in the delay lines.
+        _ = self.model_fingerprint
+        ahead = self._running(setup.dt)
+        x = ahead.form.x0 if ahead else np.zeros(self._process.n)
+        return State(z=joined(self._u_initial, np.zeros(len(self._d)), x, 0.0))
 
     def update(self, t: float, s: State, x: Signal, r: Signal, *others: Signal) -> Signal:
         *d, applied = others
         seen = joined(*d, x)
         is_known = np.all(np.isfinite(seen))
         u = s.y[0] if applied is None else finite_or(applied, s.y[0])
+        if ahead := self._running(s.dt):  # the delay lines must move on, so the last values stand in for lost ones
+            last = s.z[len(u) : -1]
+            seen = joined(finite_or(seen, last[: len(seen)]), last[len(seen) :])
+            inputs, state = joined(u, seen[: len(self._d)]), seen[len(self._d) :]
+            return joined(inputs, finite_or(ahead.form.f(t, state, inputs), state), np.where(is_known, 1, 0))
         return joined(u, np.where(is_known, seen, 0.0), np.where(is_known, 1, 0))
 
     def output(self, t: float, s: State, x: Signal, r: Signal, *others: Signal) -> Any:
@@ -221,13 +239,21 @@ class NewtonController(ModelBased):
         then = f", so the controller {action[self.fallback]}" if self.fallback in action else ""
         return [infeasible._replace(message=f"its bounds cannot all be met{then}. Widen or soften them"), *others]
 
-    def _search(self, t: float, s: State, x: Floats, r: Floats, d: Floats, lower: Floats, upper: Floats) -> Outcome:
-        m, n, scale, prediction = len(self._u), len(x), self._u_scale, self._prediction(s.dt)
+    def _tangent(self, t: float, s: State, x: Floats, d: Floats) -> tuple[Floats, Floats]:
+        """The outputs that the last input would lead to, and their slopes by the inputs."""
+        m, n, prediction = len(self._u), len(x), self._prediction(s.dt)
         inputs, before = s.z[: m + len(d)], s.z[m + len(d) : -1]
+        if ahead := self._running(s.dt):  # what the model missed in the last sample is taken to go on
+            return ahead.outputs(t, joined(x, before[n:]), joined(inputs[:m], d), x - before[:n])
         Phi, Gamma = prediction.sensitivities(t - prediction.dt, before, inputs)
         C, D = np.split(self._output_slopes(t, x, inputs), [n], axis=1)
         J = C @ Gamma + D
-        e = self._process.h(t, x, inputs) + C @ Phi @ (x - before) + J[:, m:] @ (d - inputs[m:]) - r
+        return self._process.h(t, x, inputs) + C @ Phi @ (x - before) + J[:, m:] @ (d - inputs[m:]), J
+
+    def _search(self, t: float, s: State, x: Floats, r: Floats, d: Floats, lower: Floats, upper: Floats) -> Outcome:
+        m, scale, prediction = len(self._u), self._u_scale, self._prediction(s.dt)
+        inputs, (y, J) = s.z[:m], self._tangent(t, s, x, d)
+        e = y - r
         if not (np.isfinite(e).all() and np.isfinite(J).all()):
             return Outcome(Status.FAILED, None, 0)
 
@@ -235,7 +261,7 @@ class NewtonController(ModelBased):
         search = Search(
             joined(of_y @ e, np.zeros(len(of_du))),
             np.vstack([of_y @ J[:, :m], of_du]) * scale,
-            inputs[:m] / scale,
+            inputs / scale,
             lower / scale,
             upper / scale,
             A * scale,
@@ -245,24 +271,28 @@ class NewtonController(ModelBased):
         if not np.isfinite(self._x_bounds[:2]).any():
             return search.without_state_bounds()
         if self.state_constraints == "sampled":
-            return search.with_sampled_bounds(self._sampled_rows(prediction, t, x, d))
+            return search.with_sampled_bounds(self._sampled_rows(t, s, x, d))
         outcome = search.with_integral_bounds(simulate := self._integral_rows(prediction, t, x, r, d))
         equality = None if outcome.u is None else simulate(outcome.u)[2]
         tolerated = prediction.dt * (TOLERATED * self._x_scale.max()) ** 2
         return outcome._replace(status=Status.INFEASIBLE) if equality and equality[0] > tolerated else outcome
 
-    def _sampled_rows(self, prediction: Prediction, t: float, x: Floats, d: Floats) -> Callable[[Floats], Rows]:
+    def _sampled_rows(self, t: float, s: State, x: Floats, d: Floats) -> Callable[[Floats], Rows]:
         """Each bound at each point of the next sample. Hard ones are scaled; soft ones keep the unit of their cost."""
         m, shared, (lower, upper, soft) = len(self._u), len(self._limits[0]), self._x_bounds
         states = np.tile(np.arange(len(x)), 2)
         sign, bound, is_soft = np.repeat([1.0, -1.0], len(x)), joined(lower, upper), np.isfinite(soft)[states]
+        prediction, start = self._prediction(s.dt), x
         kept = np.tile(np.isfinite(bound), (1 if self._process.is_discrete else self.points, 1))
+        if ahead := self._running(s.dt):
+            prediction, start = ahead, joined(x, s.z[m + len(d) + len(x) : -1])
+            kept = np.isfinite(bound) & ahead.is_reached[:, states]
         kept[:-1, sign * (x[states] - bound) < -TOLERATED * self._x_scale[states]] = False
         factor = sign / np.where(is_soft, 1.0, self._x_scale[states])
         slack = np.broadcast_to(np.where(is_soft, shared + 1 + states, shared), kept.shape)[kept]
 
         def rows(u: Floats) -> Rows:
-            path, slopes = prediction.path(t, x, joined(u * self._u_scale, d))
+            path, slopes = prediction.path(t, start, joined(u * self._u_scale, d))
             G = factor[:, None] * slopes[:, states, :m] * self._u_scale
             return Rows((factor * (path[:, states] - bound))[kept], G[kept], slack)
 

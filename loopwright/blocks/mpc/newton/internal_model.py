@@ -26,7 +26,8 @@ class InternalModel(ModelBased):
     as its setpoint, steers the model. The plant's output y then reaches r without offset, though the model is wrong
     and no state is measured. The plant must be stable. While a value of y is NaN, its last mismatch is kept.
 
-    model: a block with a state, such as an ODE, or a diagram with Inports and Outports.
+    model: a block with a state, such as an ODE, or a diagram with Inports and Outports. With dead times, this
+        is a Smith predictor.
     filter_time: the time constant of the filter, for all outputs or by name. A worse model needs a longer one.
     controlled: the outputs of the model that y and r stand for; by default all.
     inputs: the inputs of the model that the port u carries. By default all, but for the optional ports of a block.
@@ -57,7 +58,7 @@ class InternalModel(ModelBased):
 
     @per_period
     def _step(self, dt: float) -> Callable[..., Signal]:
-        return self._process.step(dt)
+        return self._running(dt).step(dt)
 
     @property
     def input_ports(self) -> Sequence[Port]:
@@ -75,18 +76,20 @@ class InternalModel(ModelBased):
         return {"target": (*direct, "r"), "mismatch": direct}
 
     def initial_state(self, setup: Setup) -> State:
-        process = self._process
+        _ = self.model_fingerprint
+        process = self._running(setup.dt)
         at_rest = process.h(0.0, process.x0, np.nan_to_num(process.u0))
         return State(z=joined(process.x0, at_rest, np.zeros(len(at_rest)), 0.0))
 
     def output(self, t: float, s: State, y: Signal, r: Signal, u: Signal = EMPTY) -> Any:
-        x, (target, mismatch) = s.z[: self._process.n], s.z[self._process.n : -1].reshape(2, -1)
-        mismatch = np.where(np.isnan(y), mismatch, y - self._process.h(t, x, self._measurable(u)))
+        process = self._running(s.dt)
+        x, (target, mismatch) = s.z[: len(process.x0)], s.z[len(process.x0) : -1].reshape(2, -1)
+        mismatch = np.where(np.isnan(y), mismatch, y - process.h(t, x, self._measurable(u)))
         pole = self._poles(s.dt)
-        return x, pole * target + (1 - pole) * (r - mismatch), mismatch
+        return x[: process.n], pole * target + (1 - pole) * (r - mismatch), mismatch
 
     def update(self, t: float, s: State, y: Signal, r: Signal, u: Signal = EMPTY) -> Signal:
-        return self._checked(s, self._step(s.dt)(t, s.y[0], u), *s.y[1:])
+        return self._checked(s, self._step(s.dt)(t, s.z[: len(self._running(s.dt).x0)], u), *s.y[1:])
 
     def alerts(self, t: float, s: State, *inputs: Signal) -> Sequence[Alert]:
         message = "its model could not be followed over the last sample. It must be stable, and defined for this u"

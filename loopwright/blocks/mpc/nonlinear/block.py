@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, Literal
 
 import numpy as np
 
-from loopwright.blocks.block import Block, as_ports
+from loopwright.blocks.block import as_ports
 from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State
-from loopwright.blocks.dynamics import Dynamics, Model, dynamics_of
+from loopwright.blocks.dynamics import DelayedDynamics, Model, dynamics_of, refreshed, with_sample_time
 from loopwright.blocks.mpc.bounded import Bounded, bound_ports
+from loopwright.blocks.mpc.nonlinear.dead_times import Widened, delayed_model
 from loopwright.blocks.mpc.nonlinear.formulation import Memory, Options, Tuning
 from loopwright.blocks.mpc.nonlinear.roles import roles_of
 from loopwright.blocks.mpc.outcome import Fallback, Status, finite_or, status_alerts
@@ -51,6 +52,7 @@ class NonlinearMPC(Bounded):
     A function, in Python or as text, takes any of t, x, u, y, r and d, or single signals by their names.
 
     model: a block with a state, such as an ODE, or a diagram with Inports and Outports; continuous or sampled.
+        It may have dead times. The controller remembers what is in them, so `x` takes only the model's own states.
     horizon: the number of steps predicted, N.
     control_horizon: the number of moves, after which the inputs are held; by default as many as there is room for.
     blocking: how many samples each move lasts: one number, or a list. The last move lasts to the end.
@@ -74,7 +76,8 @@ class NonlinearMPC(Bounded):
         large or very unstable. "rti" makes one SQP iteration at each tick.
     shooting: "multiple" optimizes the states too, which suits unstable plants; "single" simulates them.
     integrator: for a continuous model. "auto" checks its error at each tick, and turns implicit if the model is
-        stiff. "euler", "rk4" and the implicit "radau" are taken on trust.
+        stiff. "euler", "rk4" and the implicit "radau" are taken on trust. With dead times the error is always
+        controlled, whatever is named here.
     substeps: how many steps a named integrator takes in each sample.
     tolerance: of the scaled conditions for an optimum.
     max_iterations: the most that one solve may take.
@@ -117,19 +120,47 @@ class NonlinearMPC(Bounded):
         if self.substeps > 1 and self.integrator == "auto":
             raise ValueError("substeps needs a named integrator, such as 'rk4' or 'radau'")
         x, u, _, y, _ = self._tuning.roles
+        size = x.size
+        if self._traced.delays and isinstance(self.sample_time, float):
+            size += self._widened(self.sample_time).hidden
         free = (self._tuning.moves[-1] + 1) * u.size
-        if self.horizon * (2 * x.size + 2 * y.size + u.size) * (free + x.size) + 4 * free**2 > MOST_ENTRIES:
+        if self.horizon * (2 * size + 2 * y.size + u.size) * (free + size) + 4 * free**2 > MOST_ENTRIES:
             raise ValueError("its matrices would take gigabytes. Shorten the horizon or the control horizon")
 
-    def _trace_model(self) -> Dynamics:
-        model = self.model
-        if isinstance(model, Block) and model.sample_time == "inherit":
-            if not isinstance(self.sample_time, float):
-                raise ValueError("give a sample_time, either here or to the model")
-            model = model.replace(sample_time=self.sample_time)
+    def _trace_model(self) -> DelayedDynamics:
+        model = with_sample_time(self.model, self.sample_time)
         return dynamics_of(model, (*(self.manipulated or ()), *self.disturbances))
 
     _traced = functools.cached_property(_trace_model)
+
+    @property
+    def model_fingerprint(self) -> Any:
+        """It changes with what the model's code reads. Asking for it brings the block up to date."""
+        return refreshed(self, "_traced")
+
+    @functools.cached_property
+    def _widened(self) -> Callable[[float | None], Widened]:
+        """For a model with dead times, at a sample time."""
+
+        def build(dt: float | None) -> Widened:
+            if dt is None:
+                raise DiagramError("it needs a sample_time")
+            self._check_reach(dt)
+            return Widened(self._traced, self._tuning, dt)
+
+        return functools.cache(build)
+
+    def _check_reach(self, dt: float) -> None:
+        """Within a dead time no input can help, so the controller would never move."""
+        roles = self._tuning.roles
+        to_outputs = delayed_model(self._traced, self._tuning).dead_times(roles.u.places)[1]
+        for name, time in zip(roles.controlled.signals.names, to_outputs[roles.controlled.places].min(axis=1)):
+            is_tracked = self._tuning.weights["y"][:, roles.controlled.signals.names.index(name)].any()
+            if is_tracked and self.horizon <= time / dt + 1e-9 < np.inf:
+                raise DiagramError(
+                    f"the horizon of {count(self.horizon, 'sample')} ends within the dead time of {time:g} from the "
+                    f"inputs to {name}. Make it well longer than {time / dt:g} samples"
+                )
 
     @functools.cached_property
     def _tuning(self) -> Tuning:
@@ -188,16 +219,38 @@ class NonlinearMPC(Bounded):
 
     @property
     def python_methods(self) -> Mapping[str, str]:
-        return {"output": "it solves a nonlinear program"}
+        return dict.fromkeys(["output", *["update"] * bool(self._traced.delays)], "it solves a nonlinear program")
 
     def initial_state(self, setup: Setup) -> State:
-        inputs, states = np.tile(self._tuning.u_initial, 1 + self.horizon), np.tile(self._traced.x0, self.horizon)
-        return State(z=np.concatenate([[0.0], inputs, states]))
+        # Whether there is a plan | the last input | the plans of u and x | what is in the delay lines.
+        _ = self.model_fingerprint
+        x = self._widened(setup.dt).form.x0 if self._traced.delays else self._traced.x0
+        inputs, states = np.tile(self._tuning.u_initial, 1 + self.horizon), np.tile(x, self.horizon)
+        return State(z=np.concatenate([[0.0], inputs, states, x[len(self._traced.x0) :]]))
+
+    def _memory(self, s: State) -> tuple[Memory, Signal]:
+        """With what is in the delay lines."""
+        nu, nx = self._tuning.roles.u.size, self._tuning.roles.x.size
+        first = 1 + nu * (1 + self.horizon)
+        last = len(s.z) - (len(s.z) - first - self.horizon * nx) // (self.horizon + 1)
+        plans = s.z[1 + nu : first].reshape(self.horizon, -1), s.z[first:last].reshape(self.horizon, -1)
+        return Memory(s.z[0] > 0, s.z[1 : 1 + nu], *plans), s.z[last:]
+
+    def _present_widened(self, s: State) -> Widened:
+        """That of the model as it is in this run."""
+        if "widened" not in s.workspace:
+            first, dynamics = self._widened(s.dt), self._trace_model()
+            is_same = dynamics.fingerprint == self._traced.fingerprint
+            s.workspace["widened"] = first if is_same else Widened(dynamics, self._tuning, s.dt, first)
+        return s.workspace["widened"]
 
     def output(self, t: float, s: State, *inputs: Signal) -> Any:
         ports = [port.name for port in as_ports(self.input_ports)]
         wires = {name: value for name, value in zip(ports, inputs) if value is not None and name != "u_applied"}
-        if not s.workspace:
+        memory, lines = self._memory(s)
+        if widened := self._traced.delays and self._present_widened(s):
+            wires = widened.wires(wires, dict(zip(ports, s.channels)), lines)
+        if "controller" not in s.workspace:
             from loopwright.blocks.mpc.nonlinear.controller import Controller
 
             if s.dt is None:
@@ -206,16 +259,27 @@ class NonlinearMPC(Bounded):
             shapes = {name: (len(value), channels.get(name, ())) for name, value in wires.items()}
             options = Options(*(getattr(self, name) for name in Options._fields))
             # Like a plant, the model is traced for each run, since what its code reads may have changed.
-            s.workspace["controller"] = Controller(options, self._tuning, self._trace_model(), s.dt, shapes)
-        nu, states = self._tuning.roles.u.size, self.horizon * self._tuning.roles.x.size
-        plans = s.z[1 + nu : -states].reshape(self.horizon, -1), s.z[-states:].reshape(self.horizon, -1)
-        return s.workspace["controller"].step(t, Memory(s.z[0] > 0, s.z[1 : 1 + nu], *plans), wires)
+            tuning, dynamics = (widened.tuning, widened.dynamics) if widened else (self._tuning, self._trace_model())
+            s.workspace["controller"] = Controller(options, tuning, dynamics, s.dt, shapes)
+        outputs = s.workspace["controller"].step(t, memory, wires)
+        if not widened:
+            return outputs
+        s.workspace["x_plan"] = plan = outputs[-1].reshape(self.horizon, -1)
+        return *outputs[:-1], plan[:, : widened.form.own].ravel()
 
     def update(self, t: float, s: State, x: Signal, r: Signal, u_applied: Signal, *others: Signal) -> Signal:
         u, status, _, u_plan, _, x_plan = s.y
         if u_applied is not None:
             u = finite_or(u_applied[self._tuning.roles.u.order(s.channels[2])], u)
-        return np.concatenate([np.where(status < float(Status.INFEASIBLE), 1.0, 0.0), u, u_plan, x_plan])
+        first = [np.where(status < float(Status.INFEASIBLE), 1.0, 0.0), u, u_plan]
+        if not self._traced.delays:
+            return np.concatenate([*first, x_plan])
+        # The delay lines must move on, so the forecast stands in for a lost state, and the nominal value for d.
+        (memory, lines), roles, widened = self._memory(s), self._tuning.roles, self._present_widened(s)
+        x = finite_or(x[roles.x.order(s.channels[0])], memory.x_plan[0, : len(x)])
+        d = finite_or(others[-1][roles.d.order(s.channels[-1])], roles.d.point) if roles.d.size else roles.d.point
+        plan = s.workspace.get("x_plan", memory.x_plan)
+        return np.concatenate([*first, plan.ravel(), widened.moved_on(t, np.append(x, lines), u, d)])
 
     def alerts(self, t: float, s: State, *inputs: Signal) -> Sequence[Alert]:
         return status_alerts(s.y[1], self.fallback)

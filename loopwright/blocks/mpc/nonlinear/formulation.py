@@ -143,7 +143,8 @@ class Formulation:
         if function is None:
             return []
         places = slices({name: np.size(value) for name, value in function.examples.items()})
-        arguments = [node for name in places for node in self._nodes[name]]
+        # The states that hold what is in delay lines are not the user's to see.
+        arguments = [node for name, at in places.items() for node in self._nodes[name][: at.stop - at.start]]
 
         def flat(v: Any) -> Any:
             return function({name: v[place] for name, place in places.items()} | {"t": v[0]})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.block import Block
-from loopwright.blocks.dynamics import Dynamics, Variables
+from loopwright.blocks.dynamics import DelayedDynamics, Variables
 from loopwright.blocks.mpc.roles import Roles, Selection
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import suggest
@@ -18,7 +18,7 @@ ONLY_IN_FUNCTIONS = -1  # the place in the model of a disturbance that the model
 
 def roles_of(
     model: Any,
-    dynamics: Dynamics,
+    dynamics: DelayedDynamics,
     manipulated: Sequence[str],
     disturbances: Sequence[str],
     controlled: Sequence[str],
@@ -53,11 +53,11 @@ def roles_of(
     return Roles(x, u, d, y, _select("controlled", controlled, dynamics.outputs, at_start) if controlled else y)
 
 
-def _initial_outputs(dynamics: Dynamics, inputs: Floats) -> Floats:
+def _initial_outputs(dynamics: DelayedDynamics, inputs: Floats) -> Floats:
     """Zero for any that has no value there."""
     try:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(dynamics.h(0.0, dynamics.x0, inputs), posinf=0.0, neginf=0.0)
+            return np.nan_to_num(dynamics.h(0.0, dynamics.x0, inputs, dynamics.history), posinf=0.0, neginf=0.0)
     except (ArithmeticError, ValueError):
         return np.zeros(len(dynamics.outputs))
 
