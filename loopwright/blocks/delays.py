@@ -17,7 +17,7 @@ PadeOrder = Annotated[int, Field(ge=0, le=12)]
 class TransportDelay(Block):
     """y(t) = u(t - delay)
 
-    Jumps of the input come out as jumps. No step is longer than the delay. In a disabled subsystem the
+    Jumps of the input come out as jumps. A short delay does not limit the step. In a disabled subsystem the
     line moves on, with its input held; if the subsystem resets its states, the line is filled with `initial`.
 
     delay: the dead time.
@@ -47,7 +47,7 @@ class VariableTransportDelay(Block):
 
     It never feeds through, so at a delay of zero a jump comes out just after its instant.
 
-    max_delay: the delay is kept between 0 and this, which bounds the memory used.
+    max_delay: the delay is kept between 0 and this, which bounds the memory used. A run warns if it has to be.
     initial: the output for times before the start.
     pade_order: the order of the Pade approximation in a linearization; 0 leaves the delay out.
     """

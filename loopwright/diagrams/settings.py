@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Literal, TypedDict, get_args
+from typing import Annotated, Any, Literal, TypedDict, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import ValidatorFunctionWrapHandler, WrapValidator
 
 from loopwright.blocks.parameters import Number, Positive, Vector
 from loopwright.declared import Declared
 from loopwright.diagrams.handles import Name
+from loopwright.solvers.scheduler.scheduler import Unstated, is_given
 
 Solver = Literal["auto", "euler", "heun", "rk3", "rk4", "rk5", "rk23", "rk45", "stiff", "lsoda", "radau", "bdf"]
 SOLVERS: tuple[str, ...] = get_args(Solver)
+
+
+def _keep_unstated(atol: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    return validate(atol) if is_given(atol) else atol
 
 
 class Settings(Declared):
@@ -24,7 +30,7 @@ class Settings(Declared):
     start: the time at which it begins.
     solver: see `docs/solvers.md`.
     rtol: the relative tolerance of a variable-step solver.
-    atol: its absolute tolerance.
+    atol: its absolute tolerance. Unless you give one, each state has its own, which follows its size.
     step: the step of a fixed-step solver, or the first step that a variable-step solver tries.
     max_step: the longest step of a variable-step solver; by default a hundredth of the run.
     times: the instants to record; by default the end of every step.
@@ -40,7 +46,7 @@ class Settings(Declared):
     start: Number = 0.0
     solver: Solver = "auto"
     rtol: Positive = 1e-8
-    atol: Positive = 1e-10
+    atol: Annotated[Positive, WrapValidator(_keep_unstated)] = Unstated(1e-10)
     step: Positive | None = None
     max_step: Positive | None = None
     times: Vector | None = None

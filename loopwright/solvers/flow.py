@@ -18,11 +18,11 @@ from loopwright.compiler.tracing.graph import Differentiable, Floats, Graph, Tra
 from loopwright.compiler.tracing.jit import Module, load_object, target_machine
 from loopwright.compiler.tracing.linking import Linker, Program, PythonCallee, address_of, native_function
 from loopwright.solvers.scheduler import kernel, state
-from loopwright.solvers.scheduler.scheduler import Scheduler, StiffParts
+from loopwright.solvers.scheduler.scheduler import Scheduler, StiffParts, Unstated
 from loopwright.solvers.scheduler.system import System
 
-RTOL, ATOL = 1e-9, 1e-11
-MOST_STEPS = 200_000
+RTOL = 1e-9
+MOST_STEPS = 400_000  # each counts once for itself, and once for each attempt
 
 # The words of the table that the native code below is given. Sizes are in bytes.
 _WORDS = ("run", "fresh", "run_size", "x", "x_size", "memory", "memory_size", "rows", "rows_size", "advance", "rescue")
@@ -111,9 +111,10 @@ class _Flow(Differentiable):
             max_step=span,
             every_step=False,
             flows=True,
+            filters=(),
         )
         options = SimpleNamespace(
-            start=0.0, stop=span, solver="auto", rtol=RTOL, atol=ATOL, step=span / 4, max_step=span
+            start=0.0, stop=span, solver="auto", rtol=RTOL, atol=Unstated(), step=span / 4, max_step=span
         )
         memory, linker = np.zeros(state.STATES + self.n_arguments), Linker(self.slope.constants)
         scheduler = Scheduler(system, self._programs, linker, memory, options, lambda same: (self._stiff_parts, same))

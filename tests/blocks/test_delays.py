@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from loopwright import LoopwrightWarning
 from loopwright import blocks as b
 from loopwright.testing import drive
 
@@ -92,7 +93,8 @@ def test_variable_delay():
 
 
 def test_variable_delay_is_kept_within_its_limits():
-    y = drive(b.VariableTransportDelay(2), np.sin, [1, 1, 1, 9, -1, 0, 0.5])
+    with pytest.warns(LoopwrightWarning, match="at t = 3: the delay is 9, above its max_delay of 2"):
+        y = drive(b.VariableTransportDelay(2), np.sin, [1, 1, 1, 9, -1, 0, 0.5])
     assert_allclose(y[2:], np.sin([1, 1, 4, 5, 5.5]), atol=1e-7)
 
 

@@ -10,6 +10,9 @@ import numpy as np
 
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Alert, Periodic, Timing
+from loopwright.blocks.linear.pid import PID
+from loopwright.blocks.linear.systems import Linear
+from loopwright.blocks.linear.transfer import Derivative
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.blocks.subsystems import Outport
 from loopwright.compiler.tracing.graph import Floats
@@ -153,6 +156,13 @@ class Layout:
     def crossings(self) -> list[tuple[Node, int]]:
         return [(node, index) for node in self._with_crossings for index in range(node.sizes.crossings)]
 
+    @functools.cached_property
+    def _filters(self) -> list[int]:
+        """The states of linear blocks that feed through. An output may be the small gap between one and the input."""
+        nodes = [node for node in self.nodes if node.sizes.x and isinstance(node.block, Derivative | Linear | PID)]
+        nodes = [node for node in nodes if any(line.needs for line in node.lines)]
+        return [node.places.x + k for node in nodes for k in range(node.sizes.x)]
+
     def system(self, locate_events: bool) -> System:
         if locate_events not in self._systems:
             jumps = [jump for jumps, _ in self._timings.values() for jump in jumps]
@@ -179,6 +189,7 @@ class Layout:
                 max_step=min((limit for _, limit in self._timings.values()), default=np.inf),
                 every_step=self._every_step or (not locate_events and self.totals.crossings > 0),
                 flows=self._flows,
+                filters=self._filters,
             )
         return self._systems[locate_events]
 

@@ -16,7 +16,6 @@ from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop
 from loopwright.solvers.scheduler import state
 from loopwright.solvers.scheduler.callees import Root
-from loopwright.solvers.scheduler.foreign import SolverFailed
 from loopwright.solvers.scheduler.scheduler import Scheduler
 
 
@@ -29,7 +28,7 @@ class Finding(NamedTuple):
 
 def diagnose(status: int, scheduler: Scheduler, equations: Equations, allow_nan: bool) -> Finding:
     run, layout = scheduler.run, equations.layout
-    t = run.t
+    t = scheduler.t
     if status == state.ALERT:
         node, alert = layout.alerts[run.culprit]
         return Finding(f"{node.path} at t = {t:.9g}: {alert.message}", node.path, t)
@@ -50,8 +49,13 @@ def diagnose(status: int, scheduler: Scheduler, equations: Equations, allow_nan:
             "cannot go on. Give the switch some hysteresis, as a Relay has, or a resting state, or sample it."
         )
         return Finding(message, path, t)
-    if scheduler.linker.failure and isinstance(scheduler.linker.failure[1], SolverFailed):
-        status = state.STEP_TOO_SMALL
+    if status == state.DELAY_UNSETTLED:
+        paths = [node.path for node in layout.delayed]
+        message = (
+            f"At t = {t:.9g}, a loop through a delay of next to nothing does not settle, so the run would not end. "
+            f"Look at {', '.join(paths)}; lengthen the delay, lower the loop's gain, or put a lag in it."
+        )
+        return Finding(message, paths[0], t)
     if status == state.CALL_FAILED:
         for linker in scheduler.linkers:
             if finding := failed_call(linker, max(t, run.arrays["memory"][state.TIME])):
@@ -103,7 +107,7 @@ def _suspects(run: state.Run) -> Iterator[Floats]:
         yield memory
     for share in (0, 1, 4) if run.phase == state.FLOWING else ():
         ahead = memory.copy()
-        ahead[state.TIME] = run.t + share * stepper.h
+        ahead[state.TIME] = run.origin + run.t + share * stepper.h
         ahead[states] = x + share * stepper.h * stepper.arrays["slope"] if share else x
         yield ahead
 
@@ -122,7 +126,7 @@ def _find_source(scheduler: Scheduler, equations: Equations, allow_nan: bool) ->
     evaluate = scheduler.linker.function(Program.compile(everything=trace)["everything"])
 
     for memory in _suspects(run):
-        t = max(run.t, memory[state.TIME])
+        t = max(scheduler.t, memory[state.TIME])
         try:
             numbers = np.split(evaluate(memory), np.cumsum([len(values) for values in parts.values()]))
         except CallFailed:

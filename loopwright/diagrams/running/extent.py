@@ -10,6 +10,7 @@ from loopwright import limits
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.diagrams.settings import Settings
 from loopwright.errors import DiagramError
+from loopwright.solvers.scheduler import foreign
 from loopwright.solvers.scheduler.scheduler import is_fixed_step
 from loopwright.solvers.scheduler.state import COINCIDENT
 from loopwright.solvers.scheduler.system import System, rational
@@ -51,17 +52,17 @@ def _check_room(rows: float, width: int) -> None:
 def check_length(settings: Settings, system: System, start: float, duration: float, width: int) -> None:
     """For a run that began at `start`, and is to go on for `duration`."""
     spans = [float(clock.period) for clock in (*system.clocks, *system.periodic_jumps)]
-    spans += [delay.time for delay in system.delays]
+    if min(spans, default=np.inf) < 4 * COINCIDENT * abs(start):
+        raise DiagramError(
+            f"Times near {start:g} are too coarse for a period of {min(spans):g}. Count time from the start of the run."
+        )
+    if settings.solver in foreign.METHODS and system.nx:
+        spans += [delay.time for delay in system.delays]
     if is_fixed_step(settings.solver):
         spans.append(settings.step or np.inf)
     else:
         spans += [system.max_step, settings.max_step or np.inf]
     shortest = min(spans)
-    if shortest < 4 * COINCIDENT * abs(start):
-        raise DiagramError(
-            f"Times near {start:g} are too coarse for a step, period or delay of {shortest:g}. "
-            "Count time from the start of the run."
-        )
     if system.may_stop:
         return
     steps = duration / shortest

@@ -71,6 +71,7 @@ class Simulation:
             self._equations = self._assembly.equations(settings.backend == "native", settings.locate_events)
             self._recording = self._equations.recording(settings.signals)
             self._first_memory, self._alerts = layout.memory.copy(), layout.alerts
+            self._delay_lines = layout.delay_lines
             self._memory = memory = self._first_memory.copy()
             memory[state.STARTING] = memory[state.REFRESH] = 1.0
             system = layout.system(settings.locate_events)
@@ -130,7 +131,7 @@ class Simulation:
     @property
     def t(self) -> float:
         """The present time."""
-        return self._run.t
+        return self._scheduler.t
 
     @property
     def stopped(self) -> bool:
@@ -153,7 +154,8 @@ class Simulation:
             raise DiagramError(f"Cannot run to t = {until:g}; the run is at t = {self.t:g}.")
         if self.stopped:
             return
-        check_length(self._settings, self._scheduler.system, self._run.start, until - self.t, self._run.record.width)
+        start = self._run.origin + self._run.start
+        check_length(self._settings, self._scheduler.system, start, until - self.t, self._run.record.width)
         if inputs:
             drive(inputs, self._layout, self._memory)
             self._scheduler.reopen()
@@ -207,12 +209,18 @@ class Simulation:
 
     def _report_alerts(self) -> None:
         counts, first, last = (self._run.arrays[f"alert_{part}"] for part in ("counts", "first", "last"))
+        first, last = first + self._run.origin, last + self._run.origin
         for index, (node, alert) in enumerate(self._alerts):
             if counts[index] and alert.kind == "warning":
                 when = f"at t = {first[index]:g}"
                 if counts[index] > 1:
                     when = f"{counts[index]:.0f} times from t = {first[index]:g} to {last[index]:g}"
                 self._warn(index, f"{node.path}, {when}: {alert.message}")
+        for (node, limit), (t, delay) in zip(self._delay_lines, self._run.part("history").arrays.get("strayed", ())):
+            if not np.isnan(t):
+                fault = f"above its max_delay of {limit:g}. Raise max_delay" if delay > 0 else "below zero"
+                kept = f"The output is that of a delay of {limit * (delay > 0):g}"
+                self._warn((node, "delay"), f"{node.path}, at t = {t:g}: the delay is {delay:g}, {fault}. {kept}.")
 
     def __getitem__(self, signal: Name) -> Any:
         """A float for a signal of one value, and else an array."""

@@ -34,6 +34,7 @@ from loopwright.formats.json import registry, syntax
 from loopwright.formats.json.reading import ARROW, FORMAT, Reader
 from loopwright.formats.json.syntax import Lines, Sections
 from loopwright.formats.writing import replacing
+from loopwright.solvers.scheduler.scheduler import is_given
 
 Bound = Mapping[Path, str]  # expressions, by their paths from the value at hand
 
@@ -132,6 +133,8 @@ class Writer:
 
     def _settings(self, settings: Settings) -> dict[str, Any]:
         members = self._members(settings, "settings", {})
+        if is_given(settings.atol):  # even one that equals the number which stands in for none
+            members["atol"] = settings.atol
         if settings.times is not None and (grid := _grid(settings.times)):
             members["times"] = grid
         return members

@@ -106,6 +106,6 @@ class Solver:
             return settings | {"step": float(self.step.value), "locate_events": False}
         rtol, atol = self._number("RelTol"), self._number("AbsTol")
         if rtol and rtol != DEFAULT_RTOL:
-            settings |= {"rtol": max(rtol, 1e-14), "atol": min(rtol / 1000, 1e-6)}
+            settings["rtol"] = max(rtol, 1e-14)
         chosen = {"atol": atol, "max_step": self._number("MaxStep"), "step": self._number("InitialStep")}
         return settings | {name: value for name, value in chosen.items() if value}

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 
+from loopwright.solvers.scheduler.evaluation import delay_bias, slack
 from loopwright.solvers.scheduler.history import next_break
 from loopwright.solvers.scheduler.native import EPS, native
-from loopwright.solvers.scheduler.state import BIAS, COINCIDENT, LAST_INSTANT, TIME, Calendar, Run
+from loopwright.solvers.scheduler.state import BIAS, LAST_INSTANT, TIME, Calendar, Run
 
 
 @native
 def instant_end(run: Run, t: float) -> float:
     """The latest time that still counts as the instant t."""
-    return t + COINCIDENT * max(abs(t), abs(run.start))
+    return t + slack(run, t)
 
 
 @native
@@ -47,7 +48,7 @@ def plan(run: Run) -> None:
             calendar.t_bound = candidate
     calendar.bound_is_instant = min(run.stop, tick, jump, delayed_jump) <= soonest
     calendar.bound_is_jump = min(jump, delayed_jump) <= soonest
-    edge = min(jump, calendar.t_bound)
+    edge = run.origin + min(jump, calendar.t_bound)
     calendar.latest = edge - EPS * abs(edge) - 1e-300 if jump <= soonest else math.inf
 
 
@@ -66,6 +67,6 @@ def arrive(run: Run) -> None:
     while j < calendar.n_jumps and calendar.jumps[j] <= now:
         t, jumped = max(t, calendar.jumps[j]), True
         j += 1
-    run.memory[TIME] = run.memory[LAST_INSTANT] = t
-    run.memory[BIAS] = 2 * COINCIDENT * max(abs(t), abs(run.start), run.history.longest)
-    calendar.earliest = t + EPS * abs(t) + 1e-300 if jumped else -math.inf
+    shown = run.memory[TIME] = run.memory[LAST_INSTANT] = run.origin + t
+    run.memory[BIAS], run.history.now, run.history.shown = delay_bias(run, t), t, shown
+    calendar.earliest = shown + EPS * abs(shown) + 1e-300 if jumped else -math.inf

@@ -69,7 +69,7 @@ def _factor_sparse(linear: Linear, n: int) -> bool:
 
 @native
 def factor(linear: Linear, n: int, on_diagonal: float) -> bool:
-    """Factors on_diagonal * I - J."""
+    """Factors on_diagonal * I - J, with its rows weighted if pivots are to be chosen."""
     a = linear.factors
     for p in range(linear.size):
         a[p] = 0.0
@@ -77,12 +77,19 @@ def factor(linear: Linear, n: int, on_diagonal: float) -> bool:
         a[linear.places[p]] = -linear.entries[p]
     for i in range(n):
         a[linear.diagonal[i]] += on_diagonal
-    return _factor_sparse(linear, n) if linear.sparse else factor_dense(a, linear.order, n)
+    if linear.sparse:
+        return _factor_sparse(linear, n)
+    for i in range(n):
+        for j in range(n):
+            a[i * n + j] *= linear.weights[i]
+    return factor_dense(a, linear.order, n)
 
 
 @native
 def solve(linear: Linear, n: int, b: Doubles) -> None:
     if not linear.sparse:
+        for i in range(n):
+            b[i] *= linear.weights[i]
         solve_dense(linear.factors, linear.order, n, b)
         return
     a, starts, indices, diagonal, work, order = (

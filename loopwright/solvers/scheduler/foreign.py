@@ -15,21 +15,19 @@ from loopwright.solvers.scheduler.state import Run
 
 METHODS = {"lsoda": "LSODA", "radau": "Radau", "bdf": "BDF"}
 DEGREE = 7
+SETTLING_STEPS = 50  # that a method needs to find its order after a start
 _THETA = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
 _POWERS = _THETA[:, None] ** np.arange(1, DEGREE + 1)
 
 
-class SolverFailed(Exception):
-    pass
-
-
 class ScipyStepper:
-    """Called for each step, it fills in the step's length, its end and its dense output."""
+    """Called for each step, it fills in the step's length, its end and its dense output, unless SciPy gives up."""
 
     def __init__(self, name: str, run: Run, linker: Linker) -> None:
         self._name, self._run, self._linker = name, run, linker
         self._solver: Any = None
         self._reached, self._end = np.nan, np.zeros(0)
+        self._atol, self._started = np.zeros(0), 0
 
     def _evaluate(self, entry: str, t: float, x: Floats) -> Floats:
         point, out = np.append(t, x), np.empty(len(x))
@@ -58,7 +56,7 @@ class ScipyStepper:
             run.calendar.t_bound,
             jac=self._jacobian,
             rtol=max(stepper.rtol, 3e-14),
-            atol=stepper.atol,
+            atol=self._atol,
             max_step=stepper.h_max,
         )
 
@@ -66,21 +64,26 @@ class ScipyStepper:
         run, stepper = self._run, self._run.part("stepper")
         can_continue = stepper.can_continue and abs(run.t - self._reached) <= 4 * np.spacing(abs(run.t))
         can_continue = can_continue and np.array_equal(run.arrays["x"], self._end)
+        # LSODA takes its tolerances at the start only, so it starts again when a state's size has changed much.
+        allowed = run.part("scales").arrays["allowed"]
+        atol = np.maximum(allowed - stepper.rtol * abs(run.arrays["x"]), run.part("scales").arrays["floor"])
+        if can_continue and run.steps >= self._started + SETTLING_STEPS:
+            can_continue = np.all((self._atol < 10 * allowed) & (atol < 1e3 * self._atol))
         if not (can_continue and self._solver.t_bound == run.calendar.t_bound):
+            self._atol, self._started = atol, run.steps
             self._restart()
         while self._solver.t <= run.t + 4 * np.spacing(abs(run.t)) and self._solver.status == "running":
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                message = self._solver.step()
+                self._solver.step()
             stuck = self._solver.t == self._solver.t_old or not np.isfinite(self._solver.y).all()
             if self._solver.status == "failed" or stuck:
-                x = run.arrays["x"]
-                run.culprit = int(np.argmax(abs(self._evaluate("derivative", run.t, x)) / (abs(x) + stepper.atol)))
-                raise SolverFailed(f"SciPy's {METHODS[self._name]} gave up: {message or 'it cannot go on'}")
+                self._reached = np.nan
+                return
         # Where SciPy went further than was asked, the rest of its step serves the next call.
         if self._solver.t < run.t + stepper.h * (1 - 1e-12):
             stepper.h = self._solver.t - run.t
         samples = self._solver.dense_output()(run.t + stepper.h * _THETA).T
         stepper.arrays["x_new"][:] = self._end = samples[-1]
         stepper.arrays["dense"][:] = np.linalg.solve(_POWERS, samples - run.arrays["x"]).ravel()
-        self._reached = run.t + stepper.h
+        self._reached, stepper.has_dense = run.t + stepper.h, 1

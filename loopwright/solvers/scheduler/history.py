@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
-from loopwright.solvers.scheduler.evaluation import move_to
+from loopwright.solvers.scheduler.evaluation import delay_bias, move_to
 from loopwright.solvers.scheduler.native import EPS, Doubles, call, native, shift
-from loopwright.solvers.scheduler.state import History, Run
+from loopwright.solvers.scheduler.state import FOREIGN, History, Run
+from loopwright.solvers.scheduler.tolerances import delayed_error
 
 POINTS = 6
 NODES = (1 - np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))) / 2
@@ -34,22 +35,31 @@ def _is_reset(history: History, line: int) -> bool:
 
 
 @native
-def fit_piece(run: Run, end: float) -> float:
-    """Fits the inputs from run.t to `end`. Gives the fit's error norm, or NaN if a call failed."""
-    history, stepper = run.history, run.stepper
+def sample_inputs(run: Run, end: float) -> int:
+    """Samples the inputs from run.t to `end`, and gives the status of a call that failed."""
+    history = run.history
     stride = history.width + history.n_lines
     for k in range(POINTS):
         move_to(run, run.t + NODES[k] * (end - run.t))
-        if call(run.remember, run.memory, shift(history.samples, k * stride)):
-            return math.nan
+        status = call(run.remember, run.memory, shift(history.samples, k * stride))
+        if status:
+            return status
     for line in range(history.n_lines):
         if _is_reset(history, line):
             for channel in range(history.start[line], history.start[line + 1]):
                 for k in range(POINTS):
                     history.samples[k * stride + channel] = history.when_reset[channel]
-    row = _row(history, history.count)
-    row[0], row[1] = run.t, end
-    worst = 0.0
+    return 0
+
+
+@native
+def fit_piece(run: Run, end: float) -> None:
+    """Makes of the samples the piece from run.t to `end`, which can be read from then on."""
+    history = run.history
+    row, stride = _row(history, history.count), history.width + history.n_lines
+    row[0], row[1], history.has_piece = run.t, end, 1
+    for line in range(history.n_lines):
+        row[2 + line] = _row(history, history.count - 1)[2 + line] if history.count else 1.0
     for channel in range(history.width):
         fit, first = _coefficients(history, row, channel), history.samples[channel]
         fit[0] = first
@@ -57,8 +67,19 @@ def fit_piece(run: Run, end: float) -> float:
             fit[j] = 0.0
             for k in range(1, POINTS):
                 fit[j] += FIT[j, k] * (history.samples[k * stride + channel] - first)
-        size = max(history.peak[channel], abs(first), abs(history.samples[(POINTS - 1) * stride + channel]))
-        error = abs(fit[POINTS - 1]) / LEADING / (stepper.atol + stepper.rtol * size)
+
+
+@native
+def fit_error(run: Run) -> float:
+    """The error norm of the piece, once the states are right. Even a poor fit then shows how large the inputs get."""
+    history, worst = run.history, 0.0
+    row, stride = _row(history, history.count), history.width + history.n_lines
+    for channel in range(history.width):
+        for k in range(POINTS):
+            if history.peak[channel] < abs(history.samples[k * stride + channel]) < math.inf:
+                history.peak[channel] = abs(history.samples[k * stride + channel])
+        allowed = delayed_error(run, channel, history.peak[channel])
+        error = abs(_coefficients(history, row, channel)[POINTS - 1]) / LEADING / allowed
         if error > worst:
             worst = error
     return worst
@@ -67,7 +88,7 @@ def fit_piece(run: Run, end: float) -> float:
 @native
 def _is_break(run: Run, line: int, before: Doubles, after: Doubles) -> bool:
     """Whether the value or the slope of a line's input jumps between two pieces."""
-    history, stepper = run.history, run.stepper
+    history = run.history
     span_before, span_after = before[1] - before[0], after[1] - after[0]
     for channel in range(history.start[line], history.start[line + 1]):
         old, new = _coefficients(history, before, channel), _coefficients(history, after, channel)
@@ -76,9 +97,20 @@ def _is_break(run: Run, line: int, before: Doubles, after: Doubles) -> bool:
             value += old[j]
             slope += j * old[j]
         bend = abs(new[1] / span_after - slope / span_before) * min(span_before, span_after)
-        if not max(abs(new[0] - value), 0.01 * bend) <= stepper.atol + stepper.rtol * history.peak[channel]:
+        if not max(abs(new[0] - value), 0.01 * bend) <= delayed_error(run, channel, history.peak[channel]):
             return True
     return False
+
+
+@native
+def _note_straying(run: Run, line: int) -> None:
+    """Notes the first sample at which a variable delay is out of its range, by more than the solver's error."""
+    history = run.history
+    row, strayed, limit = _row(history, history.count), shift(history.strayed, 2 * line), history.delay[line]
+    for k in range(POINTS):
+        delay = history.samples[k * (history.width + history.n_lines) + history.width + line]
+        if strayed[0] != strayed[0] and (0.5 + 1e-7) * limit < abs(delay - limit / 2) < math.inf:
+            strayed[0], strayed[1] = run.origin + row[0] + NODES[k] * (row[1] - row[0]), delay
 
 
 @native
@@ -89,16 +121,15 @@ def keep_piece(run: Run) -> None:
     for line in range(history.n_lines):
         if _is_reset(history, line):
             history.reset_at[line] = row[0]
-        row[2 + line] = 1.0
+        if history.variable[line]:
+            _note_straying(run, line)
         if history.count > history.first:
             before = _row(history, history.count - 1)
             row[2 + line] = before[2 + line] + (
                 1.0 if history.after_instant and _is_break(run, line, before, row) else 0.0
             )
-    for channel in range(history.width):
-        history.peak[channel] = max(history.peak[channel], abs(_coefficients(history, row, channel)[0]))
     history.count += 1
-    history.after_instant = 0
+    history.after_instant = history.has_piece = 0
     while history.count - history.first > 2 and _row(history, history.first + 1)[1] < run.t - history.longest:
         history.first += 1
 
@@ -127,17 +158,32 @@ def next_break(history: History, now: float) -> float:
 
 @native
 def shortest_delay(run: Run) -> float:
-    """A step must not be longer, or it would read inputs that are not known yet. NaN if a call failed."""
+    """Of those that time can tell from zero, with a margin for one that varies. NaN if a call failed."""
     history, shortest = run.history, math.inf
     move_to(run, run.t)
     if call(run.remember, run.memory, history.samples):
         return math.nan
     for line in range(history.n_lines):
         delay = history.delay[line]
-        if history.variable[line]:  # below a thousandth of its limit, a delay's last piece is extrapolated
-            delay = max(1e-3 * delay, 0.5 * min(delay, history.samples[history.width + line]))
-        shortest = min(shortest, delay)
+        if history.variable[line]:
+            present = 0.5 * min(delay, history.samples[history.width + line])
+            delay = max(1e-3 * delay, present) if run.stepper.method == FOREIGN else present
+        if delay > delay_bias(run, run.t):
+            shortest = min(shortest, delay)
     return shortest
+
+
+@native
+def has_jumped(run: Run) -> bool:
+    """Whether the inputs that `shortest_delay` has just sampled differ from the end of the last piece."""
+    history = run.history
+    for channel in range(history.width):
+        fit, gap = _coefficients(history, _row(history, history.count - 1), channel), history.samples[channel]
+        for j in range(POINTS):
+            gap -= fit[j]
+        if abs(gap) > delayed_error(run, channel, history.peak[channel]):
+            return True
+    return False
 
 
 @native
@@ -148,15 +194,20 @@ def recall(history: History, arguments: Doubles, results: Doubles) -> int:
     """
     line, by_time = int(arguments[0]), arguments[4] != 0.0
     delay = min(max(arguments[3], 0.0), history.delay[line]) if history.variable[line] else history.delay[line]
-    when = arguments[1] - delay
+    when = history.now + (arguments[1] - history.shown) - delay
     choice = max(when + arguments[2], history.reset_at[line])
     first, width = history.start[line], history.start[line + 1] - history.start[line]
-    if history.count == 0 or choice < history.origin:
+    known = _row(history, history.count - 1)[1] if history.count else history.origin
+    bias = abs(arguments[2])
+    is_ahead = when > known + bias or (delay <= bias and choice >= known)
+    history.overlaps |= is_ahead
+    last = history.count if history.has_piece and is_ahead else history.count - 1
+    if last < 0 or choice < history.origin:
         for i in range(width):
             results[i] = 0.0 if by_time else history.initial[first + i]
         results[width] = 0.0
         return 0
-    low, high = history.first, history.count - 1
+    low, high = history.first, last
     while low < high:
         middle = (low + high + 1) >> 1
         if _row(history, middle)[0] <= choice:
@@ -165,11 +216,11 @@ def recall(history: History, arguments: Doubles, results: Doubles) -> int:
             high = middle - 1
     row = _row(history, low)
     span = row[1] - row[0]
-    theta = min(max((when - row[0]) / span, 0.0), 3.0 if low == history.count - 1 else 1.0)
+    theta = min(max((when - row[0]) / span, 0.0), 3.0 if low == last else 1.0)
     for i in range(width):
         fit, value = _coefficients(history, row, first + i), 0.0
         for j in range(POINTS - 1, 0 if by_time else -1, -1):
             value = value * theta + (j * fit[j] / span if by_time else fit[j])
-        results[i] = value
+        results[i] = value + history.dither * history.noise[first + i]
     results[width] = row[2 + line]
     return 0

@@ -22,6 +22,7 @@ from loopwright.solvers.scheduler.state import (
     UNSETTLED,
     Run,
 )
+from loopwright.solvers.scheduler.tolerances import RESOLUTION, note_watched, watched_margin
 
 MAX_ROUNDS = 100
 
@@ -39,13 +40,17 @@ def _is_zeno(run: Run, i: int) -> bool:
     # If the cycles went on shrinking in this ratio, all that are to come would take cycle^2 / (older - cycle).
     converging = cycle * cycle < 1e-6 * elapsed * (older - cycle) and cycle < 1e-6 * elapsed
     watch.shrinking[i] = watch.shrinking[i] + 1.0 if converging else 0.0
-    no_time = 1e-10 * max(elapsed, min(run.stepper.h_next, run.t_final - run.start)) + 200 * EPS * abs(run.t)
+    rounding = EPS * (200 * abs(run.t) + 4 * abs(run.origin))
+    no_time = 1e-10 * max(elapsed, min(run.stepper.h_next, run.t_final - run.start)) + rounding
     # Swings well clear of the tolerance may be a burst of real switching late in a long run, so they count for less.
-    is_real = watch.height[i] > 1e3 * run.stepper.atol and cycle > 1e3 * EPS * abs(run.t)
+    is_real = watch.height[i] > 1e3 * watched_margin(run, i) and cycle > 1e3 * EPS * abs(run.t)
     watch.rapid[i] = watch.rapid[i] + (1e-3 if is_real else 1.0) if cycle < no_time else 0.0
     # Bounces lower than the tolerance would soon be lost in rounding, and the ball would fall through the floor.
     too_low = (
-        run.fired[i] != 0.0 and watch.resets[i] != 0.0 and watch.height[i] < run.stepper.atol and cycle < 1e-3 * elapsed
+        run.fired[i] != 0.0
+        and watch.resets[i] != 0.0
+        and watch.height[i] < watched_margin(run, i)
+        and cycle < 1e-3 * elapsed
     )
     watch.height[i] = 0.0
     return too_low or watch.shrinking[i] >= 6.0 or watch.rapid[i] >= 30.0
@@ -57,6 +62,7 @@ def _change_sides(run: Run, values_start: int) -> int:
     watch, changes = run.watch, 0
     for i in range(run.n_crossings):
         value = run.scratch[values_start + i]
+        note_watched(run, i, value)
         side, old = sign(value), run.side[i]
         run.side[i], run.fired[i] = side, 0.0
         if side == old:
@@ -69,15 +75,13 @@ def _change_sides(run: Run, values_start: int) -> int:
         # One passage is one event, even if it pauses at zero; and a reset to exactly zero is no passage.
         repeated = (old == 0.0 and direction == watch.arrival[i]) or (side == 0.0 and watch.last[i] == run.t)
         # Nor is it one when a reset has turned the value round at zero, and it comes straight back.
-        repeated |= (
-            watch.bounced[i] == -direction and watch.height[i] < run.stepper.atol and abs(value) < run.stepper.atol
-        )
+        repeated |= watch.bounced[i] == -direction and max(watch.height[i], abs(value)) < watched_margin(run, i)
         watch.arrival[i], watch.bounced[i] = direction, watch.bounced[i] if side == 0.0 else 0.0
         if not repeated and direction != -watch.directions[i]:
             run.fired[i] = direction
             if watch.n_events < watch.capacity:
                 row = shift(watch.events, 3 * watch.n_events)
-                row[0], row[1], row[2] = run.t, i, direction
+                row[0], row[1], row[2] = run.origin + run.t, i, direction
                 watch.n_events += 1
         if _is_zeno(run, i):
             return -1
@@ -103,7 +107,7 @@ def _iterate_events(run: Run) -> int:
             return NOT_FINITE
         jumped = False
         for i in range(run.nx):
-            jumped |= abs(run.scratch[i] - states[i]) > run.stepper.atol
+            jumped |= abs(run.scratch[i] - states[i]) > (run.stepper.atol or RESOLUTION * run.scales.peak[i])
         for i in range(run.n_crossings):
             if run.fired[i]:
                 run.watch.resets[i], run.watch.bounced[i] = (1.0, run.fired[i]) if jumped else (0.0, 0.0)
@@ -153,7 +157,9 @@ def settle(run: Run) -> int:
         if run.pending[i] != run.pending[i] and record.strict[record.width + i]:
             return NOT_FINITE
     status = _test_alerts(run)
-    if status and record.count == before:  # a run that ends early ends with a row, asked for or not
+    if (
+        status and record.on_request and record.count == before
+    ):  # a run that ends early ends with a row, asked for or not
         write_row(run, run.t)
     record.wrote_instant = record.count - before
     run.phase = SETTLED

@@ -9,6 +9,7 @@ import numpy as np
 from loopwright.solvers.scheduler.evaluation import move_to
 from loopwright.solvers.scheduler.native import EPS, Doubles, call, native, shift, sign
 from loopwright.solvers.scheduler.state import Run, Watch
+from loopwright.solvers.scheduler.tolerances import note_watched, watched_margin
 
 SAMPLES = 5
 MAX_WINDOWS = 150
@@ -50,7 +51,7 @@ def _note_signs(run: Run, values: Doubles) -> None:
         elif i >= run.n_crossings + watch.n_kinks:
             watch.sense[i], watch.base[i] = 0.0, values[i]
         elif watch.corners and values[i] != 0.0:  # the margin lets a signal rest on a kink, rounding errors and all
-            watch.sense[i], watch.base[i] = sign(values[i]), -sign(values[i]) * run.stepper.atol
+            watch.sense[i], watch.base[i] = sign(values[i]), -sign(values[i]) * watched_margin(run, i)
         else:
             watch.sense[i], watch.base[i] = 1.0, -math.inf
 
@@ -94,7 +95,7 @@ def _is_aliased(run: Run, n: int, stride: int) -> bool:
         for k in range(SAMPLES):
             size = max(size, abs(watch.samples[k * stride + i]))
             miss -= TO_PROBE[k] * watch.samples[k * stride + i]
-        if abs(miss) > 0.01 * size + run.stepper.atol:
+        if abs(miss) > 0.01 * size + watched_margin(run, i):
             return True
     return False
 
@@ -114,7 +115,7 @@ def _first_turn(run: Run, first: int, stride: int) -> float:
                         low = middle
                     else:
                         high = middle
-                if abs(_quartic(watch, i, stride, high, 0)) > run.stepper.atol + 1e-12 * abs(watch.samples[i]):
+                if abs(_quartic(watch, i, stride, high, 0)) > watched_margin(run, i) + 1e-12 * abs(watch.samples[i]):
                     soonest = min(soonest, high)
     return soonest
 
@@ -143,6 +144,9 @@ def locate(run: Run, end: float) -> tuple[float, bool]:
             t = right if k == SAMPLES - 1 else left + k * (right - left) / (SAMPLES - 1)
             if _sample(run, t, shift(watch.samples, k * stride)):
                 return math.nan, False
+        for i in range(stride):
+            for k in range(SAMPLES):
+                note_watched(run, i, watch.samples[k * stride + i])
         if window == 0:
             _note_signs(run, watch.samples)
             turn = _first_turn(run, n, stride) if watch.corners else 1.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from loopwright.solvers.scheduler.calendar import instant_end
 from loopwright.solvers.scheduler.evaluation import move_to
 from loopwright.solvers.scheduler.native import call, native, shift
-from loopwright.solvers.scheduler.state import CALL_FAILED, GOING, NOT_FINITE, Run
+from loopwright.solvers.scheduler.state import CALL_FAILED, FLOWING, GOING, NOT_FINITE, Run
 
 
 @native
@@ -13,7 +13,7 @@ def write_row(run: Run, t: float) -> int:
     """Records the signals for what is in the memory."""
     record = run.record
     row = shift(record.rows, record.count * (record.width + 1))
-    row[0] = t
+    row[0] = run.origin + t
     values, strict = shift(row, 1), record.strict
     if call(run.observe, run.memory, values):
         return CALL_FAILED
@@ -54,6 +54,11 @@ def record_within(run: Run, end: float) -> int:
 def record_now(run: Run) -> int:
     record = run.record
     if not record.on_request:
+        if run.origin and record.count and record.rows[(record.count - 1) * (record.width + 1)] == run.origin + run.t:
+            # The user's clock is too coarse to tell this from the last row. An instant replaces that, a step does not.
+            if run.phase == FLOWING:
+                return GOING
+            record.count -= 1
         return write_row(run, run.t)
     while record.next_time < record.n_times and record.times[record.next_time] <= _instant_end(run, run.t):
         status = write_row(run, record.times[record.next_time])
@@ -68,6 +73,6 @@ def record_edge(run: Run) -> None:
     record = run.record
     if record.n_edges < record.edge_capacity:
         row = shift(record.edges, record.n_edges * (record.width + 1))
-        row[0] = run.t
+        row[0] = run.origin + run.t
         if call(run.observe, run.memory, shift(row, 1)) == 0:
             record.n_edges += 1

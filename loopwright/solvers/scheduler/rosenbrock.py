@@ -11,10 +11,11 @@ import math
 import numpy as np
 
 from loopwright.compiler.tracing.linking import FATAL
-from loopwright.solvers.scheduler.evaluation import error_norm, move_to, set_time, slope_at
+from loopwright.solvers.scheduler.evaluation import interpolate, set_time, slope_at
 from loopwright.solvers.scheduler.factoring import factor, solve
 from loopwright.solvers.scheduler.native import add_scaled, call, copy, native, shift
 from loopwright.solvers.scheduler.state import STATES, Run
+from loopwright.solvers.scheduler.tolerances import allow_errors, error_norm, usual_error
 
 
 def _square(*rows: list[float]) -> np.ndarray:
@@ -72,20 +73,29 @@ def take_jacobian(run: Run, t: float) -> int:
     for p in range(linear.n_entries):
         if not abs(linear.entries[p]) < math.inf:  # such as the slope of sqrt(h) in an empty tank
             linear.entries[p] = 0.0
+    for p in range(linear.n_state_entries):
+        if linear.rows[p] == linear.columns[p]:
+            run.scales.lag[linear.rows[p]] = 1.0 / abs(linear.entries[p])
     for p in range(linear.n_state_entries, linear.n_entries):
         linear.by_time[linear.rows[p]] = linear.entries[p]
     return status
 
 
 @native
-def _fastest_rate(run: Run) -> float:
-    """A bound on the size of the eigenvalues: the largest row sum of |J|."""
-    linear, largest = run.linear, 0.0
+def _stiffness(run: Run) -> float:
+    """A bound on h times the size of the eigenvalues: the largest row sum of h |J|, in units that make it small."""
+    linear, units, largest = run.linear, run.stepper.error, 0.0
     for i in range(run.nx):
-        linear.work[i] = 0.0
-    for p in range(linear.n_state_entries):
-        linear.work[linear.rows[p]] += abs(linear.entries[p])
-        largest = max(largest, linear.work[linear.rows[p]])
+        units[i] = usual_error(run, i)
+    for _ in range(4):
+        for i in range(run.nx):
+            linear.work[i] = 0.0
+        for p in range(linear.n_state_entries):
+            linear.work[linear.rows[p]] += run.stepper.h * abs(linear.entries[p]) * units[linear.columns[p]]
+        largest = 0.0
+        for i in range(run.nx):
+            largest = max(largest, linear.work[i] / units[i])
+            units[i] = 0.1 * units[i] + linear.work[i]
     return largest
 
 
@@ -100,7 +110,9 @@ def rosenbrock_step(run: Run) -> float:
             return math.nan
         stepper.has_jacobian = 1
     if stepper.automatic:
-        stepper.stiffness = h * _fastest_rate(run)
+        stepper.stiffness = _stiffness(run)
+    for i in range(n):
+        linear.weights[i] = 1.0 / usual_error(run, i)
     if not factor(linear, n, 1.0 / (GAMMA * h)):
         return math.inf
     for k in range(STAGES):
@@ -121,9 +133,8 @@ def rosenbrock_step(run: Run) -> float:
     last = shift(stages, (STAGES - 1) * n)
     for i in range(n):
         stepper.x_new[i] = point[i] + last[i]
+    allow_errors(run)
     error = error_norm(run, last)
-    if error > 1.0:
-        return error
     for k in range(DEGREE):
         coefficients = shift(stepper.dense, k * n)
         for i in range(n):
@@ -131,14 +142,17 @@ def rosenbrock_step(run: Run) -> float:
         for j in range(STAGES):
             add_scaled(coefficients, DENSE[k, j], shift(stages, j * n), n)
     stepper.has_dense = 1
+    if error > 1.0:
+        copy(last, stepper.error, n)
+        return error
 
     # A stiff state is exact at the ends of even a very long step, so the dense output needs a test of its own:
     # its defect at mid-step, turned into an error by the factors at hand.
-    move_to(run, run.t + h / 2)
+    interpolate(run, 0.5)
     status = slope_at(run, run.t + h / 2, stepper.error)
     if status:
         return math.nan if status == FATAL else math.inf
     for k in range(DEGREE):
         add_scaled(stepper.error, -(k + 1) * 0.5**k / h, shift(stepper.dense, k * n), n)
     solve(linear, n, stepper.error)
-    return max(error, error_norm(run, stepper.error))
+    return max(error, error_norm(run, stepper.error) / 3)  # errors between the ends of steps do not add up

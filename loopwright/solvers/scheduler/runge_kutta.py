@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from loopwright.compiler.tracing.linking import FATAL
-from loopwright.solvers.scheduler.evaluation import error_norm, slope_at
+from loopwright.solvers.scheduler.evaluation import slope_at
 from loopwright.solvers.scheduler.native import Doubles, add_scaled, all_finite, copy, native, shift
 from loopwright.solvers.scheduler.state import STATES, Run
 from loopwright.solvers.scheduler.tableaus import DENSE, ERRORS, NODES, ROW, WEIGHTS
+from loopwright.solvers.scheduler.tolerances import allow_errors, error_norm
 
 
 @native
@@ -64,12 +65,14 @@ def explicit_step(run: Run) -> float:
         _combine(run, WEIGHTS, stepper.n_stages, 1.0, stepper.x_new)
         return 0.0 if all_finite(stepper.x_new, n) else math.inf
     copy(point, stepper.x_new, n)
+    allow_errors(run)
     if stepper.automatic:
         # The last two stages are at the same time, so their difference shows the fastest eigenvalue.
         slope_change, state_change = 0.0, 0.0
         for i in range(n):
-            slope_change += (stepper.stages[last * n + i] - stepper.stages[(last - 1) * n + i]) ** 2
-            state_change += (point[i] - stepper.error[i]) ** 2
+            weight = 1.0 / run.scales.allowed[i]
+            slope_change += (weight * (stepper.stages[last * n + i] - stepper.stages[(last - 1) * n + i])) ** 2
+            state_change += (weight * (point[i] - stepper.error[i])) ** 2
         stepper.stiffness = stepper.h * math.sqrt(slope_change / state_change) if state_change > 0.0 else 0.0
     _combine(run, ERRORS, stepper.n_stages, 0.0, stepper.error)
     return error_norm(run, stepper.error)

@@ -19,9 +19,9 @@ import numpy as np
 from loopwright import limits
 from loopwright.compiler.tracing.graph import Floats, Trace
 from loopwright.compiler.tracing.linking import Linker, Program
-from loopwright.solvers.scheduler import foreign, kernel, locating, rosenbrock, state
+from loopwright.solvers.scheduler import foreign, kernel, locating, overlap, rosenbrock, rounding, state
 from loopwright.solvers.scheduler.history import POINTS
-from loopwright.solvers.scheduler.native import Struct
+from loopwright.solvers.scheduler.native import EPS, Struct
 from loopwright.solvers.scheduler.sparsity import Plan, plan
 from loopwright.solvers.scheduler.system import Clock, System, common_divisor, rational
 from loopwright.solvers.scheduler.tableaus import TABLEAUS
@@ -56,18 +56,32 @@ class StiffParts:
 class Checkpoint:
     """Where a run has stopped, as plain data. `ring` and `history` are fields of `state.History`."""
 
-    t: float
+    origin: float
+    elapsed: float
     start: float
     x: Floats
     h_next: float | None
+    sizes: dict[str, Floats]
     crossings: dict[str, Floats]
     ring: dict[str, Any]
     history: dict[str, Floats]
 
+    @property
+    def t(self) -> float:
+        return self.origin + self.elapsed
+
     def remembers(self, duration: float) -> bool:
         """Whether the delay lines still hold their inputs of that long ago."""
         first = self.ring["first"]
-        return not first or self.history["rows"][first % self.ring["capacity"], 0] <= self.t - duration
+        return not first or self.history["rows"][first % self.ring["capacity"], 0] <= self.elapsed - duration
+
+
+class Unstated(float):
+    """An `atol` that nobody gave. It reads as a number, but a run takes each value's tolerance from its size."""
+
+
+def is_given(atol: float) -> bool:
+    return not isinstance(atol, Unstated)
 
 
 def is_fixed_step(solver: str) -> bool:
@@ -91,7 +105,8 @@ class Scheduler:
         self.linkers = [linker]
         nx, nz, crossings, alerts = system.nx, system.nz, len(system.directions), len(system.alert_kinds)
         run = self.run = state.Run(nx=nx, nz=nz, n_held=system.n_held, n_crossings=crossings, n_alerts=alerts)
-        run.t = run.start = self._since = options.start
+        run.origin = _origin(options.start, options.stop)
+        run.t = run.start = self._since = options.start - run.origin
         run.every_step = system.every_step
         run.point(memory=memory, alert_kinds=system.alert_kinds, x=memory[system.sections["x"]].copy())
         run.point(**{name: memory[system.sections[name]] for name in ("z", "held", "side", "fired", "ticks")})
@@ -100,6 +115,7 @@ class Scheduler:
         run.history.capacity = 1
         if system.delays:
             self._set_up_history()
+        self._set_up_scales()
         self._set_up_stepper()
         self._set_up_calendar()
         if crossings or "watched" in programs:
@@ -109,11 +125,26 @@ class Scheduler:
         self._calls_python = any(program.callees for program in programs.values())
         self._budget = 4 if self._calls_python else 1 + 200_000 // (len(memory) + len(linker.constants))
 
+    @property
+    def t(self) -> float:
+        return self.run.origin + self.run.t
+
+    def _set_up_scales(self) -> None:
+        scales, system = self.run.part("scales"), self.system
+        watched = len(system.directions) + system.n_kinks + system.n_counters + system.n_turns
+        widest = max(system.nx, watched, self.run.history.width + len(system.delays))
+        vectors = dict.fromkeys((*_SIZES, "before", "prospect", "floor", "allowed", "noise", "lag"), system.nx)
+        scales.allocate(work=rounding.WORK * widest, **vectors)
+        scales.left_zero_at = -math.inf
+        if system.filters and not is_given(self.options.atol):
+            scales.n_filters = len(system.filters)
+            scales.point(filters=np.array(system.filters, dtype=np.int64))
+
     def _set_up_stepper(self) -> None:
         options, n = self.options, self.system.nx
         stepper = self.run.part("stepper")
         tableau = TABLEAUS.get(options.solver, TABLEAUS["rk45"])
-        stepper.rtol, stepper.atol = options.rtol, options.atol
+        stepper.rtol, stepper.atol = options.rtol, options.atol if is_given(options.atol) else 0.0
         stepper.adaptive = not is_fixed_step(options.solver)
         stepper.automatic = options.solver == "auto" and n > 0
         stepper.h_next = (options.step or 0.0) if stepper.adaptive else math.inf
@@ -140,16 +171,17 @@ class Scheduler:
             if system.clocks:
                 tick = common_divisor(clock.period for clock in system.clocks)
                 step = tick / math.ceil(tick / step) if tick > step / 1000 else step
-        return Clock(step, rational(options.start) % step)
+        return Clock(step, (_decimal if self.run.origin else rational)(options.start) % step)
 
     def _set_up_calendar(self) -> None:
         calendar, system, grid = self.run.part("calendar"), self.system, self._grid()
         clocks = [*system.clocks, *system.periodic_jumps]
         calendar.n_sampling, calendar.n_clocks, calendar.has_grid = len(system.clocks), len(clocks), bool(grid)
         calendar.n_jumps, calendar.next_jump = len(system.jumps), 0
-        calendar.point(jumps=system.jumps)
+        calendar.point(jumps=system.jumps - self.run.origin)
         if clocks or grid:
-            table = np.array([_counting(clock, self.run.t) for clock in (*clocks, grid) if clock]).T.copy()
+            counts = [_counting(clock, self.run.origin, self.run.t) for clock in (*clocks, grid) if clock]
+            table = np.array(counts).T.copy()
             calendar.point(**dict(zip(("period", "offset", "unit", "count"), table)))
 
     def _set_up_watch(self, active: bool) -> None:
@@ -157,9 +189,8 @@ class Scheduler:
         watch.active, watch.corners = active, self.run.stepper.adaptive
         watch.n_kinks, watch.n_counters, watch.n_turns = system.n_kinks, system.n_counters, system.n_turns
         total = n + system.n_kinks + system.n_counters + system.n_turns
-        watch.allocate(
-            samples=(locating.SAMPLES + 1) * total, sense=total, base=total, **dict.fromkeys(_CROSSING_MEMORY, n)
-        )
+        each = dict.fromkeys(("sense", "base", "peak", "noise"), total)
+        watch.allocate(samples=(locating.SAMPLES + 1) * total, **each, **dict.fromkeys(_CROSSING_MEMORY, n))
         watch.arrays["last"][:] = watch.arrays["before_last"][:] = -np.inf
         watch.capacity = 64 + 4 * n
         watch.point(directions=system.directions, events=np.empty((watch.capacity, 3)))
@@ -173,11 +204,13 @@ class Scheduler:
         history.origin, history.longest = self.run.t, max(delay.time for delay in delays)
         unit = math.lcm(10**6, *(rational(delay.time).denominator for delay in delays))
         history.unit = unit if unit < 2**53 else 1
-        history.allocate(samples=POINTS * (width + lines), peak=width, passed=lines)
+        history.allocate(samples=POINTS * (width + lines), peak=width, noise=width, passed=lines)
+        history.allocate(rounds=overlap.VECTORS * POINTS * width)
         history.point(
             rows=np.zeros((history.capacity, history.stride)),
             initial=initial,
             when_reset=np.concatenate([delay.when_reset for delay in delays]),
+            strayed=np.full((lines, 2), np.nan),
             reset_at=np.full(lines, -np.inf),
             delay=np.array([delay.time for delay in delays], dtype=float),
             variable=np.array([delay.variable for delay in delays], dtype=np.int64),
@@ -193,7 +226,7 @@ class Scheduler:
             self.linkers.append(linker)
         linear.n_entries, linear.n_state_entries = len(parts.rows), len(parts.plan.arrays["places"])
         linear.sparse, linear.size = parts.plan.sparse, parts.plan.size
-        linear.allocate(entries=len(parts.rows), by_time=n, factors=parts.plan.size, work=n)
+        linear.allocate(entries=len(parts.rows), by_time=n, weights=n, factors=parts.plan.size, work=n)
         linear.allocate(np.int64, order=n)
         linear.point(rows=parts.rows, columns=parts.columns, **parts.plan.arrays)
         self.run.jacobian.load(parts.program, linker)
@@ -209,7 +242,7 @@ class Scheduler:
             record.edge_capacity = max(4, MOST_EDGES // (width + 1)) if system.flows and may_jump else 0
         else:
             record.n_times, record.capacity = len(times), len(times) + 2
-            record.point(times=times)
+            record.point(times=times - self.run.origin)
         rows, edges = (np.empty((count, width + 1)) for count in (record.capacity, record.edge_capacity))
         record.point(strict=strict, rows=rows, edges=edges)
 
@@ -217,11 +250,13 @@ class Scheduler:
         """Of a run that has ended. It shares that run's arrays."""
         run, history = self.run, self.run.part("history")
         return Checkpoint(
+            run.origin,
             run.t,
             run.start,
             run.arrays["x"],
             run.stepper.h_next if run.stepper.adaptive else None,
-            {name: run.part("watch").arrays[name] for name in _CROSSING_MEMORY if run.n_crossings},
+            {name: run.part("scales").arrays[name] for name in _SIZES if run.scales.is_set and run.stepper.adaptive},
+            {name: run.part("watch").arrays[name] for name in (*_CROSSING_MEMORY, "peak") if run.n_crossings},
             {name: getattr(history, name) for name in ("first", "count", "capacity", "origin")},
             {name: history.arrays[name] for name in ("rows", "initial", "peak", "reset_at") if history.n_lines},
         )
@@ -229,14 +264,19 @@ class Scheduler:
     def resume(self, old: Checkpoint) -> None:
         """Goes on from where another run of a system of the same shape has stopped."""
         run, history = self.run, self.run.part("history")
-        run.t = self._since = old.t
-        run.start = old.start
+        run.t = self._since = old.elapsed
+        run.origin, run.start = old.origin, old.start
+        scales = run.part("scales")
+        for name, values in old.sizes.items():
+            scales.arrays[name][:] = values
+        scales.is_set, scales.largest = bool(old.sizes), scales.arrays["peak"].max(initial=0.0)
+        scales.arrays["lag"][:], scales.n_rising = np.inf, run.nx
         run.arrays["x"][:] = old.x
         if run.stepper.adaptive and old.h_next is not None:
             run.stepper.h_next = old.h_next
         self._set_up_calendar()
         for name, values in old.crossings.items():
-            run.part("watch").arrays[name][:] = values
+            run.part("watch").arrays[name][: run.n_crossings] = values[: run.n_crossings]
         for name, value in old.ring.items():
             setattr(history, name, value)
         history.point(**{name: values.copy() for name, values in old.history.items()})
@@ -254,7 +294,8 @@ class Scheduler:
     def advance(self, until: float, report: Callable[[float], None] | None = None) -> int:
         """Runs to `until`, and gives the status that ended it. `report` is told the time now and then."""
         run, options = self.run, self.options
-        run.stop, run.t_final = until, max(until, until if options.stop is None else options.stop)
+        run.stop = until - run.origin
+        run.t_final = max(until, until if options.stop is None else options.stop) - run.origin
         share = (run.t_final - self._since) / (100 if self.system.nx else 1000)
         longest = (options.max_step or (share if self.system.flows and share else math.inf), self.system.max_step)
         run.stepper.max_step = min(longest) if run.stepper.adaptive else math.inf
@@ -277,7 +318,7 @@ class Scheduler:
                 else:
                     return status
                 if report:
-                    report(run.t)
+                    report(self.t)
 
     @contextlib.contextmanager
     def _deferring_interrupts(self) -> Iterator[None]:
@@ -324,6 +365,7 @@ class Scheduler:
         return self.run.part(part).arrays[name][:count] if count else np.empty((0, self.run.record.width + 1))
 
 
+_SIZES = ("peak", "size", "from_zero", "rise", "was_gentle")
 _CROSSING_MEMORY = (
     "arrival",
     "last",
@@ -346,11 +388,25 @@ def _double(owner: Struct, name: str, used: int) -> None:
     owner.capacity = len(new)
 
 
+def _origin(start: float, stop: float | None) -> float:
+    """What time is counted from: a start that is late for the run's length. Subtracting it from a time is exact."""
+    if stop is None:
+        return float(round(start)) if abs(start) > 1e5 else 0.0
+    return start if abs(start) > 16 * (stop - start) > 0 else 0.0
+
+
+def _decimal(time: float) -> Fraction:
+    return Fraction(repr(float(time)))
+
+
 @functools.lru_cache(maxsize=256)
-def _counting(clock: Clock, t: float) -> tuple[float, float, float, float]:
+def _counting(clock: Clock, origin: float, t: float) -> tuple[float, float, float, float]:
     """A clock's period and offset in whole units, so that its times are exactly rounded; and its next count."""
-    unit = math.lcm(clock.period.denominator, clock.offset.denominator)
+    period, offset = clock.period, clock.offset - _decimal(origin)
+    count = math.ceil((Fraction(t - state.COINCIDENT * abs(t) - 2 * EPS * abs(origin)) - offset) / period)
+    count = max(count, 0) if clock.offset >= period else count
+    if origin:
+        offset, count = offset + count * period, 0
+    unit = math.lcm(period.denominator, offset.denominator)
     unit = unit if unit < 2**40 else 1
-    count = math.ceil((Fraction(t - state.COINCIDENT * abs(t)) - clock.offset) / clock.period)
-    count = max(count, 0) if clock.offset >= clock.period else count
-    return float(clock.period * unit), float(clock.offset * unit), float(unit), float(count)
+    return float(period * unit), float(offset * unit), float(unit), float(count)

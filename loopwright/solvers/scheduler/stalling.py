@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from loopwright.solvers.scheduler.evaluation import slope_at
 from loopwright.solvers.scheduler.native import native, shift
-from loopwright.solvers.scheduler.state import STATES, Run
+from loopwright.solvers.scheduler.state import DELAY_UNSETTLED, GOING, STALLED, STATES, Run
+from loopwright.solvers.scheduler.tolerances import usual_error
 
 WINDOW = 5000
 PROBE = 1e-3
@@ -20,26 +21,23 @@ def _is_flat(run: Run) -> bool:
         return False
     curved = 0
     for i in range(run.nx):
-        curved += abs(stepper.error[i] - stepper.slope[i]) / PROBE * stepper.h > 0.01 * (
-            stepper.atol + stepper.rtol * abs(run.x[i])
-        )
+        curved += abs(stepper.error[i] - stepper.slope[i]) / PROBE * stepper.h > 0.01 * usual_error(run, i)
     return curved == 0
 
 
 @native
-def is_stalled(run: Run) -> bool:
-    """After an accepted step: whether the steps have long been so short that the end is out of reach."""
+def stalling(run: Run) -> int:
+    """After an accepted step: a status that says whether the steps have long been too short to reach the end."""
     stepper, i = run.stepper, min(run.culprit, run.nx - 1)
-    if run.nx == 0:
-        return False
-    is_free = 4 * stepper.h < min(stepper.h_max, run.calendar.t_bound - run.t)
-    stepper.window_crawling += is_free and abs(stepper.x_new[i] - run.x[i]) < 1e3 * (
-        stepper.atol + stepper.rtol * abs(run.x[i])
-    )
+    if run.nx and 4 * stepper.h < min(stepper.h_max, run.calendar.t_bound - run.t):
+        stepper.window_crawling += abs(stepper.x_new[i] - run.x[i]) < 1e3 * usual_error(run, i)
     stepper.window_steps += 1
     stepper.window_longest = max(stepper.window_longest, stepper.h)
     if stepper.window_steps < WINDOW:
-        return False
+        return GOING
     crawls, steps_left = stepper.window_crawling > 0.9 * WINDOW, (run.t_final - run.t) / stepper.window_longest
+    is_held_by_delay = 0.25 * stepper.h_delay < stepper.window_longest < 4 * stepper.h_delay
     stepper.window_steps, stepper.window_crawling, stepper.window_longest = 0, 0, 0.0
-    return crawls and (steps_left > 1e10 or (steps_left > 1e5 and _is_flat(run)))
+    if is_held_by_delay and steps_left > 1e10:
+        return DELAY_UNSETTLED
+    return STALLED if crawls and (steps_left > 1e10 or (steps_left > 1e5 and _is_flat(run))) else GOING

@@ -11,10 +11,12 @@ TIME, LAST_INSTANT, BIAS, STARTING, REFRESH, STATES = range(6)
 
 # Times closer than this, relative to their size or the start's, are one instant: 0.1 + 0.2 must meet 0.3.
 COINCIDENT = 1e-13
+# The scheduler counts time from `Run.origin`, so that a late start costs no digits. Only the memory, the results and
+# `Calendar.earliest` and `latest` hold the time that blocks and users see.
 
 # Why the scheduler came back to Python.
 GOING, DONE, PAUSED, NEEDS_ROOM, NEEDS_JACOBIAN, STOPPED, ALERT, CALL_FAILED, NOT_FINITE = range(9)
-STEP_TOO_SMALL, STALLED, CHATTER, UNSETTLED = range(9, 13)
+STEP_TOO_SMALL, STALLED, CHATTER, UNSETTLED, DELAY_UNSETTLED = range(9, 14)
 
 # Phases. A run ends SETTLED, with its last updates not yet applied, so that it can go on with new inputs.
 ARRIVED, SETTLED, FLOWING = range(3)
@@ -51,9 +53,10 @@ class Stepper(Struct):
     adaptive: int
     automatic: int
     rtol: float
-    atol: float
+    atol: float  # 0 if it was not given, and follows from the size of each value
     max_step: float
     h_max: float  # the longest that this step may be
+    h_delay: float  # the longest that reads only the past of the delay lines
     h: float
     h_next: float  # what the step-size controller proposes
     log_error_old: float  # of the last error norm, for the integral part of the controller
@@ -74,13 +77,42 @@ class Stepper(Struct):
     stiffness: float  # h times the estimated size of the fastest eigenvalue
     switch_votes: int  # recent steps whose stiffness spoke for the other method
     stay_votes: int  # steps in a row that spoke for this one
-    forced_steps: int  # steps in a row that were accepted only because none can be shorter
+    fragments: int  # into which the latest steps in a row were divided, because none can be shorter
     missed_corner: int  # whether the last step was taken again to end at a corner, and did not reach it
     can_continue: int  # whether a foreign stepper may continue without a restart
     window_steps: int
     window_crawling: int
     window_longest: float
     foreign: Code
+
+
+@struct
+class Scales(Struct):
+    """What is known of the size of each state, and the error that it may have for that."""
+
+    is_set: int
+    largest: float  # of all the peaks
+    peak: Doubles
+    size: Doubles  # a peak that fades
+    before: Doubles  # x one step ago
+    h_before: float  # the step before that one
+    from_zero: Doubles  # 1 if it started at zero
+    rise: Doubles  # the slope of log |x| in the last step, while it rises from zero; after that -1
+    prospect: Doubles  # the size that it is heading for meanwhile
+    was_gentle: Doubles  # 1 once it has risen like a low power of time
+    n_rising: int
+    left_zero_at: float
+    floor: Doubles  # its absolute tolerance
+    allowed: Doubles
+    noise: Doubles  # of its slope, by rounding
+    lag: Doubles  # its own time constant, by the last Jacobian
+    n_filters: int
+    filters: Longs
+    is_noisy: int
+    h_measured: float  # the step in which the noise was measured
+    waited: int  # steps since the noise was measured
+    patience: int
+    work: Doubles
 
 
 @struct
@@ -93,6 +125,7 @@ class Linear(Struct):
     columns: Longs
     entries: Doubles
     by_time: Doubles
+    weights: Doubles  # of the rows, so that the choice of pivots does not depend on units
     sparse: int
     size: int
     factors: Doubles
@@ -115,6 +148,8 @@ class Watch(Struct):
     corners: int  # whether kinks and turning points count
     trusted: float  # windows up to this long need no probe; it dwindles, so that one is made now and then
     samples: Doubles
+    peak: Doubles
+    noise: Doubles
     sense: Doubles
     base: Doubles
     directions: Doubles
@@ -150,6 +185,17 @@ class History(Struct):
     longest: float
     unit: float  # the fixed delays are whole multiples of 1 / unit
     after_instant: int
+    is_routine: int  # whether that instant was one only because the end of every step is
+    now: float  # the scheduler's time ...
+    shown: float  # ... and what the memory holds for it
+    has_piece: int  # whether the row after the last holds the step being tried
+    overlaps: int  # whether that step has read within its own span
+    is_unsettled: int
+    rank: int
+    rounds: Doubles
+    noise: Doubles
+    dither: float  # how much of that noise to add to what is read, while noise is measured
+    strayed: Doubles  # for each line, when its delay was first out of range and what it was then; NaN until it is
     rows: Doubles
     samples: Doubles
     initial: Doubles
@@ -185,6 +231,7 @@ class Record(Struct):
 
 @struct
 class Run(Struct):
+    origin: float
     t: float
     start: float
     stop: float
@@ -229,6 +276,7 @@ class Run(Struct):
     remember: Code
     calendar: Calendar
     stepper: Stepper
+    scales: Scales
     linear: Linear
     watch: Watch
     history: History

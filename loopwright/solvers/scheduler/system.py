@@ -78,6 +78,7 @@ class System:
     max_step: float
     every_step: bool  # whether the end of each step is an instant
     flows: bool  # whether anything changes between instants
+    filters: Sequence[int]  # the states whose small distance from their input is, or is part of, an output
 
     @functools.cached_property
     def may_stop(self) -> bool:

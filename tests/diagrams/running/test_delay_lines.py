@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.special import lambertw
 
 import loopwright as lw
 from loopwright import blocks as b
@@ -118,3 +119,54 @@ def test_a_copied_or_pickled_result_can_be_continued(wired, twin):
     for diagram in (d, d.copy()):
         result = diagram.simulate(3, initial=half)
         assert result["y"][-1] == pytest.approx(7 / 6, rel=1e-8) and not result.events
+
+
+@pytest.mark.parametrize("solver", ["auto", "stiff", "rk23", "rk4"])
+@pytest.mark.parametrize("variable", [False, True])
+@pytest.mark.parametrize("delay", [1e-4, 1e-9, 1e-15, 0])
+def test_a_short_delay_does_not_limit_the_step_and_is_not_lost(wired, delay, variable, solver):
+    # y' = -y(t - delay) soon follows its slowest mode, whose rate is given by Lambert's W.
+    late = b.VariableTransportDelay(1) if variable else b.TransportDelay(delay)
+    blocks = {"y": b.Integrator(1), "late": late, "k": b.Gain(-1), "d": b.Constant(delay)}
+    result = wired(blocks, "y late.in k y", *["d late.delay"] * variable).simulate(times=[3, 10], solver=solver)
+    rate = lambertw(-delay).real / delay if delay else -1
+    assert result["y"] == approx(np.exp(rate * result.t) / (1 + rate * delay), rel=1e-6)
+    assert result.stats.steps < 2000
+
+
+@pytest.mark.parametrize(
+    ("plant", "response"),
+    [
+        (b.TransferFunction([1e4], [1, 0]), -1e4j),
+        (b.TransferFunction([5], [1e-6, 1, 1]), 5 / (1 - 1e-6 + 1j)),
+        (b.Gain(0.9), 0.9),
+    ],
+    ids=["high gain", "stiff", "no lag"],
+)
+def test_a_loop_through_a_short_delay_has_its_frequency_response(wired, plant, response):
+    blocks = {"r": b.Sine(), "e": b.Sum("+-"), "y": plant, "late": b.TransportDelay(1e-6)}
+    result = wired(blocks, "r e.in1 y late e.in2").simulate(times=np.arange(10, 30))
+    assert result["y"] == approx((response / (1 + response * np.exp(-1e-6j)) * np.exp(1j * result.t)).imag, abs=3e-8)
+    assert result.stats.steps < 5000
+
+
+@pytest.mark.parametrize("solver", ["auto", "stiff"])
+def test_a_delay_that_touches_zero_again_and_again(wired, solver):
+    blocks = {"t": b.Clock(), "d": b.Function(lambda t: np.sin(t) ** 2 / 10), "late": b.VariableTransportDelay(1)}
+    result = wired(blocks | {"x": b.Integrator()}, "t late.in x", "d late.delay").simulate(30, solver=solver)
+    assert result["x"] == approx(result.t**2 / 2 - result.t / 20 + np.sin(2 * result.t) / 40, rel=1e-6, abs=1e-9)
+    assert result.stats.steps < 500 and not result.warnings
+
+
+def test_a_negative_delay_warns(wired):
+    d = wired({"t": b.Clock(), "d": b.Step(2, 1, -3), "late": b.VariableTransportDelay(1)}, "t late.in", "d late.delay")
+    with pytest.warns(lw.LoopwrightWarning, match="late, at t = 2: the delay is -3, below zero"):
+        assert d.simulate(5)["late"][-1] == approx(5)
+
+
+@pytest.mark.parametrize("late", [b.TransportDelay(1e-12), b.VariableTransportDelay(1)])
+def test_a_loop_that_cannot_settle_through_its_delay_is_an_error(wired, late):
+    blocks = {"n": b.Bias(1), "late": late, "d": b.Constant(0)}
+    d = wired(blocks, "n late.in n", *["d late.delay"] * isinstance(late, b.VariableTransportDelay))
+    with pytest.raises(lw.SimulationError, match=r"does not settle.*Look at late"):
+        d.simulate(times=[3])

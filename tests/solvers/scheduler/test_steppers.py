@@ -80,7 +80,8 @@ def test_a_large_heat_equation(wired, solver):
 def test_sparse_factors_with_fill(wired):
     random, n = np.random.default_rng(1), 80
     a = random.normal(size=(n, n)) * (random.random((n, n)) < 0.02) - np.diag(np.geomspace(1, 1e5, n))
-    simulation = wired({"x": b.Integrator(np.ones(n)), "A": b.Gain(a)}, "x A x").start(solver="stiff", stop=1)
+    d = wired({"x": b.Integrator(np.ones(n)), "A": b.Gain(a)}, "x A x")
+    simulation = d.start(solver="stiff", stop=1, atol=1e-10)
     simulation.advance(1)
     assert simulation._run.linear.sparse
     assert simulation["x"] == approx(scipy.linalg.expm(a) @ np.ones(n), abs=1e-8)
