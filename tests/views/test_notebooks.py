@@ -1,11 +1,14 @@
 """What a notebook shows, in a real kernel."""
 
+import base64
+import io
 import os
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
+from matplotlib.image import imread
 
 import loopwright
 
@@ -26,9 +29,9 @@ CELLS = {
     'result.plot("y");': 1,
     'figure = result.plot("y")': 1,
     "figure": 1,
-    'figure = result.plot("y"); figure.axes[0].axhline(2);': 1,
-    'figure = result.plot("y"); figure.axes[0].axhline(2); figure': 1,
-    'result.plot("y"); plt.axhline(2);': 1,
+    'figure = result.plot("y"); figure.axes[0].axhline(1, c="r", lw=4);': 1,
+    'figure = result.plot("y"); figure.axes[0].axhline(1, c="r", lw=4); figure': 1,
+    'result.plot("y"); plt.axhline(1, c="r", lw=4);': 1,
     'for name in ("u", "y"): result.plot(name)': 2,
     'result.plot("u"); result.plot("y")': 2,
     'plt.plot([0, 1]); result.plot("y")': 2,
@@ -61,5 +64,6 @@ def pictures(tmp_path_factory):
 
 def test_each_picture_is_shown_once_and_as_it_was_left(pictures):
     assert {source: len(pictures[source]) for source in CELLS} == CELLS
-    changed = [pictures[source] for source in CELLS if "axhline" in source]
-    assert pictures['result.plot("y")'] == pictures['result.plot("y");'] != changed[0] == changed[1] == changed[2]
+    for source in ('result.plot("y")', *(source for source in CELLS if "axhline" in source)):
+        pixels = imread(io.BytesIO(base64.b64decode(pictures[source][0])))
+        assert (pixels[..., :3] == [1, 0, 0]).all(axis=-1).any() == ("axhline" in source), source
