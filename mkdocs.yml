@@ -16,9 +16,11 @@ nav:
   - Design:
       - analysis.md
       - mpc.md
+      - plants.md
       - nonlinear-mpc.md
       - newton-type-control.md
       - estimation.md
+      - quadratic-programs.md
   - Work with files:
       - file-format.md
       - equations.md
