@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -125,7 +126,8 @@ class Runner:
     def __init__(self, designer: Designer, dt: float | None, wires: Wires, names: Sequence[str]) -> None:
         self._designer, self._dt, self._wires = designer, dt or 0.0, wires
         self._places = {port: names.index(port) for port in wires}
-        self._signals = [place for port, place in self._places.items() if port not in NO_DATA]
+        signals = [place for port, place in self._places.items() if port not in NO_DATA]
+        self._parts = operator.itemgetter(-2, *signals, -1)  # of (the inputs, z, ONE)
         self._design_ports = [port for port in wires if port in (*WEIGHT_PORTS, *MODEL_PORTS)]
         self._controller = designer.nominal(dt, wires)
         self._solver = self._controller.solver()
@@ -140,7 +142,7 @@ class Runner:
         self.step = self._special_step if self._design_ports or "manual" in wires else self._plain_step
 
     def _plain_step(self, z: Floats, inputs: Sequence[Signal]) -> tuple[Any, ...]:
-        return self._controller.step([z, *[inputs[place] for place in self._signals], ONE], self._solver)
+        return self._controller.step(self._parts((*inputs, z, ONE)), self._solver)
 
     def _design(self, *values: bytes) -> tuple[Controller, Any] | str:
         """The controller and its solver, or the status that says why there is none."""
@@ -155,7 +157,7 @@ class Runner:
 
     def _special_step(self, z: Floats, inputs: Sequence[Signal]) -> tuple[Any, ...]:
         given = {port: np.asarray(inputs[place], dtype=float) for port, place in self._places.items()}
-        parts, u, by_hand = [z, *[inputs[place] for place in self._signals], ONE], self._designer.tuning.roles.u, None
+        parts, u, by_hand = self._parts((*inputs, z, ONE)), self._designer.tuning.roles.u, None
         if "manual" in given and given["manual"][0] > 0:
             by_hand = z[: u.size]
             if "manual_value" in given:

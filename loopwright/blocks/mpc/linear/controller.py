@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from loopwright.blocks.mpc.linear.feedback import Feedback
 from loopwright.blocks.mpc.linear.formulation import Formulation, Path, Present
-from loopwright.blocks.mpc.outcome import STATUSES, fallback_input
+from loopwright.blocks.mpc.outcome import Status, fallback_input
 from loopwright.blocks.mpc.roles import carried_by
 from loopwright.blocks.mpc.tuning import MOST_ENTRIES
 from loopwright.compiler.tracing.graph import Floats
@@ -21,6 +22,7 @@ from loopwright.solvers.riccati import spectral_radius
 FAR = 1e30  # stands for an infinite bound on a wire, since 0 * inf is NaN
 CONDENSED_UP_TO = 300  # free inputs
 UNSTABLE_FROM = 1 + 1e-5  # rounding moves a repeated pole at 1 by less
+CODES = {status.name.lower(): float(status) for status in Status}
 
 
 class Options(NamedTuple):
@@ -41,8 +43,11 @@ class Controller:
         self._limits = (*tuning.bounds["u"].hard, *tuning.bounds["du"].hard)
         (x, u, _, y, _), N = tuning.roles, tuning.horizon
         ends = list(itertools.accumulate([N * u.size, N * y.size, x.size], initial=0))
-        self._u_plan, self._y_plan, self._estimate = itertools.starmap(slice, itertools.pairwise(ends))
-        self._u, self._memory = slice(u.size), slice(ends[-1], None)
+        u_plan, y_plan, self._estimate = itertools.starmap(slice, itertools.pairwise(ends))
+        self._u, self._memory = slice(u.size), slice(ends[-1], -3)
+        # The results end with three places for `_outputs`. The port "memory" takes the first of them too.
+        status, cost, memory = slice(-2, -1), slice(-1, None), slice(ends[-1], -2)
+        self._ports = operator.itemgetter(self._u, status, cost, u_plan, y_plan, self._estimate, memory)
         self.problem: Any = self._large() if self._is_large() else self._condensed()
         self._growth = self._nominal_growth()
 
@@ -123,7 +128,7 @@ class Controller:
         roles = self.tuning.roles
         parts = ((path.u[:-1], roles.u), (path.y[1:], roles.y), (path.x[:1, : roles.x.size], roles.x))
         plans = [np.vstack(rows + np.outer(signals.point, data[-1])) for rows, signals in parts]
-        return np.vstack([*plans, self.feedback.remembered(data)])
+        return np.vstack([*plans, self.feedback.remembered(data), np.zeros((3, data.shape[1]))])
 
     def law(self, data: Floats) -> dict[str, Floats]:
         """Away from the bounds, the next value of each part of the block's state, for each column of data."""
@@ -153,7 +158,7 @@ class Controller:
         """What one run keeps from solve to solve."""
         return self.problem.solver(self.options.solver)
 
-    def step(self, parts: list[Floats], solver: Any, by_hand: Floats | None = None) -> tuple[Any, ...]:
+    def step(self, parts: Sequence[Floats], solver: Any, by_hand: Floats | None = None) -> tuple[Any, ...]:
         """The block's outputs, given its state, its wired signals and a 1. by_hand: the input, in manual."""
         data = np.concatenate(parts)
         data -= self._origin
@@ -177,17 +182,15 @@ class Controller:
                 np.minimum(np.maximum(u, lower), upper, out=u)
         return self._outputs(outcome, results, cost)
 
-    def give_up(self, parts: list[Floats], outcome: str) -> tuple[Any, ...]:
+    def give_up(self, parts: Sequence[Floats], outcome: str) -> tuple[Any, ...]:
         """The outputs of the fallback, whatever the problem."""
         data = np.concatenate(parts) - self._origin
         self.feedback.bridge(data)
         return self._outputs(outcome, *self._forecast(data))
 
     def _outputs(self, outcome: str, results: Floats, cost: float) -> tuple[Any, ...]:
-        plans = results[self._u_plan], results[self._y_plan], results[self._estimate]
-        memory = results[self._memory]
-        memory[-1] = self._growth
-        return results[self._u], STATUSES[outcome], np.array([cost]), *plans, memory
+        results[-3], results[-2], results[-1] = self._growth, CODES[outcome], cost
+        return self._ports(results)
 
     def _hard_limits(self, data: Floats) -> list[Floats]:
         """The present u_min, u_max, du_min and du_max, without the soft ones."""

@@ -120,11 +120,10 @@ class Feedback:
         return Present(x, data[self.places["last u"]], drift, bias, self.read(data, "r"), self.read(data, "d"), target)
 
     def remembered(self, data: Floats) -> Floats:
-        """The next "memory", in plant units, and a row to spare."""
+        """The next "memory", in plant units."""
         if self._last is None:
-            return 0 * data[-1:]
-        memory = self._state(data)[self.tuning.roles.x.size :] + np.outer(self.origin[self.places["memory"]], data[-1])
-        return np.vstack([memory, 0 * data[-1:]])
+            return data[:0]
+        return self._state(data)[self.tuning.roles.x.size :] + np.outer(self.origin[self.places["memory"]], data[-1])
 
     def unsurprised(self) -> Floats:
         """The data of a perfect model, in a column for each of the last state's and the last input's entries."""

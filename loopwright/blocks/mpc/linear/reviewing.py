@@ -60,7 +60,6 @@ def review_linear(
     parts = [part for part in ("last u", "last x", "memory") if part in places]
     columns = np.concatenate([np.arange(places[part].start, places[part].stop) for part in (*parts, *widths)])
     following = controller.law(np.eye(len(controller.feedback.origin))[:, columns])
-    following["memory"] = following["memory"][:-1]
     law = Law(np.vstack([following[part] for part in parts]), following["last u"])
     held = {place: k for k, place in enumerate(roles.controlled.places) if tuning.weights["y"][:, k].any()}
     is_endless = tuning.terminal != "stage" and "terminal" not in tuning.weights
