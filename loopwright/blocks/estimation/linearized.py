@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import copy
-import functools
 from typing import Any
 
 import numpy as np
 
-from loopwright.blocks.block import Block
-from loopwright.blocks.dynamics import delayed_dynamics_of, refuse_varying_delays, with_sample_time
+from loopwright.blocks.dynamics import with_sample_time
 from loopwright.blocks.estimation.equations import padded
 from loopwright.blocks.estimation.process import LinearProcess, Roles, Transition, sampled
 from loopwright.blocks.linear.plants import LinearPlant
@@ -18,20 +16,10 @@ from loopwright.compiler.tracing.graph import Floats
 
 class LinearizedProcess(LinearProcess):
     def __init__(self, model: Any, roles: Roles, sample_time: Any) -> None:
-        refuse_varying_delays(model)
-        self._model = with_sample_time(model, sample_time)
-        self._wanted = roles.wanted_of(self._model)
-        self._plant = plant = LinearPlant(self._model, self._wanted)
+        model = with_sample_time(model, sample_time)
+        self._plant = plant = LinearPlant(model, roles.wanted_of(model))
         super().__init__(plant.outline, roles)
-        self.has_dead_times, self._rates = plant.has_timing, self._A
-
-    @functools.cached_property
-    def fingerprint(self) -> Any:  # type: ignore[override]
-        if isinstance(self._model, Block):
-            return delayed_dynamics_of(self._model, self._wanted).fingerprint
-        exact = self._model._linearized()
-        arrays = (*exact.system[:3], *exact.system.ticks.values(), exact.point.x0, exact.point.u0, exact.point.y0)
-        return [array.tobytes() for array in arrays], list(exact.system.delays)
+        self.has_dead_times, self._rates, self.fingerprint = plant.has_timing, self._A, plant.fingerprint
 
     def period(self, dt: float | None) -> float:
         if self.has_dead_times and self.dt:  # any multiple of the period of its sampled parts will do

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import GetPydanticSchema, WrapValidator
 
 from loopwright.blocks.block import Block
-from loopwright.blocks.dynamics import DelayedDynamics, Model, Variables, delayed_dynamics_of
+from loopwright.blocks.dynamics import DelayedDynamics, Model, Variables, delayed_dynamics_of, refuse_varying_delays
 from loopwright.blocks.linear.identified import Identified
 from loopwright.blocks.linear.models import LinearModel, as_model, check_period
 from loopwright.blocks.linear.systems import LTI
@@ -107,20 +107,25 @@ class LinearPlant:
 
     outline: the names, the operating point and the usual period. Its states are those that a user can measure.
     is_approximated: whether the outline holds Pade approximations of the plant's dead times.
+    fingerprint: changes if a block or a diagram is linearized anew, and its code sees other values than it did.
     """
 
     def __init__(self, model: Any, wanted: Collection[str] = ()) -> None:
         """wanted: the names of optional inputs of a block that are to be inputs of the model."""
         self._exact: Linearized | None = None
+        self.fingerprint: Any = ()
         if type(model) is LTI and (model.system.dt is None or isinstance(model.system.dt, float)):
             model = model.system if model.absolute else model.system.replace(x0=0.0, u0=0.0, y0=0.0)
         if isinstance(model, LinearModel):
             self.outline, self.is_approximated = model, model.dead_times is not None
             self._exact = _without_pade(model) if self.is_approximated else None
         else:
+            refuse_varying_delays(model)
             self._exact = _of_block(model, wanted) if isinstance(model, Block) else model._linearized()
             self.outline, self.is_approximated = _outline(self._exact), False
-            system = self._exact.system
+            system, point = self._exact.system, self._exact.point
+            arrays = (*system[:3], *system.ticks.values(), point.x0, point.u0, point.y0)
+            self.fingerprint = (*(array.tobytes() for array in arrays), *system.delays)
             self._exact = self._exact if system.delays or system.cycle else None
         self._sampled = functools.cache(self._sample)
 

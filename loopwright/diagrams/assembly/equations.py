@@ -138,12 +138,20 @@ def _describe(line: Line) -> SignalInfo:
     return SignalInfo(line.name, line.width, line.channels, units, not node.rate.continuous, featured)
 
 
+def _has_model(block: Block) -> bool:
+    """Whether it is a controller or an estimator, whose code is derived from a model's."""
+    return hasattr(type(block), "model_fingerprint")
+
+
 class Assembly:
     """A diagram's layout and its equations for each backend, kept from run to run."""
 
     def __init__(self, diagram: Wiring, t: float) -> None:
         self.layout = Layout(diagram, t)
         self._equations: dict[tuple[bool, bool], Equations] = {}
+        self._models = {
+            n: getattr(n.block, "model_fingerprint", None) for n in self.layout.nodes if _has_model(n.block)
+        }
 
     def equations(self, native: bool = True, locate_events: bool = True) -> Equations:
         key = (native, locate_events)
@@ -164,6 +172,8 @@ class Assembly:
                         return False
                     changed.add(node)
         # Users' code may read variables outside itself, and those may have changed.
+        if any(getattr(node.block, "model_fingerprint", None) != seen for node, seen in self._models.items()):
+            return False
         for node in layout.with_user_code:
             if node not in changed and not all(method.is_current() for method in node.methods.values()):
                 if not all(method.retrace() for method in node.methods.values()):

@@ -49,6 +49,9 @@ def test_a_changed_parameter_is_seen(kind, is_diagram):
     assert found(d) == pytest.approx(1.0, abs=1e-4)
     p["k"] = 2.0
     assert found(d.copy()) == pytest.approx(2.0, abs=1e-4)
+    assert found(d) == pytest.approx(2.0, abs=1e-4)
+    p["k"] = 3.0
+    assert found(d) == pytest.approx(3.0, abs=1e-4)
 
 
 def test_the_newton_controller_sees_it():

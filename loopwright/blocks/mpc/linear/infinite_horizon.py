@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State
+from loopwright.blocks.dynamics import refreshed
 from loopwright.blocks.linear.plants import LinearPlant, PlantModel
 from loopwright.blocks.mpc.linear.modes import ModeLayout
 from loopwright.blocks.mpc.linear.plant import Plant, roles_of
@@ -101,6 +102,10 @@ class InfiniteHorizonMPC(Block):
     @functools.cached_property
     def _plant(self) -> LinearPlant:
         return LinearPlant(self.model, self.disturbances)
+
+    @property
+    def model_fingerprint(self) -> Any:
+        return refreshed(self, "_plant")
 
     @functools.cached_property
     def _roles(self) -> Roles:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from loopwright.blocks.block import as_ports
 from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State
-from loopwright.blocks.dynamics import Variables
+from loopwright.blocks.dynamics import Variables, refreshed
 from loopwright.blocks.linear.plants import LinearPlant, PlantModel
 from loopwright.blocks.mpc.bounded import Bounded, bound_ports
 from loopwright.blocks.mpc.linear.adapting import WEIGHT_PORTS, Designer, Runner, model_widths
@@ -137,6 +137,10 @@ class LinearMPC(Bounded):
     @functools.cached_property
     def _plant(self) -> LinearPlant:
         return LinearPlant(self.model, self.disturbances)
+
+    @property
+    def model_fingerprint(self) -> Any:
+        return refreshed(self, "_plant")
 
     @functools.cached_property
     def _tuning(self) -> Tuning:

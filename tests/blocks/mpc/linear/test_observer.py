@@ -173,3 +173,18 @@ def test_its_model_is_saved_with_its_dead_times(loop, wired, tmp_path, way):
     result = lw.load(tmp_path / "loop.json").simulate(20)
     assert_allclose(result["mpc.u"], closed.simulate(20)["mpc.u"], atol=1e-13)
     assert_allclose(result["plant"][1:11], result["mpc.y_plan"][0], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [b.LinearMPC, b.InfiniteHorizonMPC])
+def test_a_changed_parameter_of_the_model_is_seen(loop, kind):
+    p = {"gain": 1.0}
+    d = loop(
+        kind(b.ODE(lambda t, x, u: p["gain"] * u - x, 0.0), du_weight=0, sample_time=1),
+        b.Gain(0.0, sample_time=1),
+        "",
+        r=1,
+    )
+    d.connect(d.add("y", b.Constant(0.0)), "mpc.y")
+    first = d.simulate(0)["mpc.u"]
+    p["gain"] = 2.0
+    assert d.simulate(0)["mpc.u"] == pytest.approx(first / 2)
