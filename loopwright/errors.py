@@ -19,7 +19,12 @@ class DiagramError(LoopwrightError, ValueError):
 
 
 class SimulationError(LoopwrightError, RuntimeError):
-    """A run failed. `result` holds what was recorded until then; `block` and `time` say where."""
+    """A run failed.
+
+    result: what was recorded until then.
+    block: the path of the block at fault, if one can be named.
+    time: when it failed.
+    """
 
     def __init__(self, message: str, result: Any, block: str | None, time: float) -> None:
         super().__init__(message)
@@ -32,7 +37,10 @@ class SimulationError(LoopwrightError, RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `result` holds what was recorded until then."""
+    """Ctrl-C stopped a run or a sweep.
+
+    result: what was recorded until then.
+    """
 
     def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)

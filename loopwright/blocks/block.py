@@ -42,10 +42,12 @@ class Block(Declared):
 
     @property
     def input_ports(self) -> Ports:
+        """A name or a `Port` for each input, in the order of the methods' arguments."""
         return ("in",)
 
     @property
     def output_ports(self) -> Ports:
+        """A name or a `Port` for each output."""
         return ("out",)
 
     @property
@@ -94,6 +96,7 @@ class Block(Declared):
 
     @property
     def delay_line(self) -> DelayLine | None:
+        """Asks for the past of an input, which the methods then find in `s.delayed`."""
         return None
 
     @property

@@ -132,7 +132,12 @@ class DelayLine:
 
 
 class Alert(NamedTuple):
-    """Something to do when `condition` holds: warn, stop the run, fail, or annotate a linearization."""
+    """Something to do when `condition` holds: warn, stop the run, fail, or annotate a linearization.
+
+    kind: "warning", "stop", "error" or "note", in that order.
+    condition: a truth value, which may be traced.
+    message: what to say, after the block's name and the time.
+    """
 
     kind: Literal["warning", "stop", "error", "note"]
     condition: Any

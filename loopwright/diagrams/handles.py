@@ -12,7 +12,11 @@ if TYPE_CHECKING:
 
 
 class Wire(NamedTuple):
-    """A connection from an output port to an input port."""
+    """A connection from an output port to an input port.
+
+    source, source_port: the block and the output at which it starts.
+    target, target_port: the block and the input at which it ends.
+    """
 
     source: str
     source_port: str

@@ -20,7 +20,13 @@ if TYPE_CHECKING:
 
 
 class Event(NamedTuple):
-    """Crossing number `crossing` of a block passed through zero, "rising" or "falling"."""
+    """A crossing of a block passed through zero.
+
+    time: when it did.
+    block: the block's path.
+    crossing: which of its crossings, counted from 0.
+    direction: "rising" or "falling".
+    """
 
     time: float
     block: str
@@ -32,8 +38,12 @@ class Event(NamedTuple):
 class Statistics:
     """The work that a run took.
 
+    solver: the setting of that name.
+    steps: those that were accepted.
+    rejected: those that were tried and had to be shortened.
     stiff_steps: how many of the steps the stiff method took.
     evaluations: of the derivative.
+    jacobians: how often the Jacobian was evaluated.
     instants: ticks, jumps and events, and the two ends.
     compiled: whether the run needed new machine code.
     seconds: wall-clock time, assembly and compiling included.
@@ -79,6 +89,7 @@ class Result:
 
     @property
     def t(self) -> Floats:
+        """The recorded times."""
         return self._table[:, 0]
 
     @property
