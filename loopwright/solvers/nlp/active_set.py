@@ -13,11 +13,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from loopwright.compiler.tracing.graph import Floats
+from loopwright.solvers.nlp import factoring
 from loopwright.solvers.qp.least_distance import LeastDistance
 
 GUESSES = 15
 TOLERANCE = 1e-10  # the violation that counts as none
-DEPENDENT = 1e-5  # the sine of the angle between an active constraint and the span of the others
 
 
 class QP(NamedTuple):
@@ -55,6 +55,12 @@ def solve(qp: QP, sides: Floats) -> tuple[Floats, Floats] | None:
     return _from_the_start(qp, np.any([sides, *tried], axis=0))
 
 
+def is_positive_definite(hessian: Floats) -> bool:
+    n = len(hessian)
+    no_rows = np.zeros((0, n)), np.zeros(0)
+    return not factoring.solve_equations(hessian, np.arange(n), *no_rows, factoring.workspace(n), np.zeros(n))
+
+
 def _misses(qp: QP, x: Floats) -> Floats:
     """1 for each value above its bounds, and -1 for each below."""
     values = np.concatenate([x, qp.rows @ x]) if len(qp.rows) else x
@@ -64,30 +70,13 @@ def _misses(qp: QP, x: Floats) -> Floats:
 def _on_sides(qp: QP, sides: Any) -> tuple[Floats, Floats] | None:
     """The optimum with those bounds as equations, and no others. None if they are dependent."""
     n, multipliers = len(qp.gradient), np.zeros(len(sides))
-    if not sides.any():
-        _, x, failure = lapack.dposv(qp.hessian.T, -qp.gradient, lower=True)
-        return None if failure else (x, multipliers)
-
     targets = np.where(sides > 0, qp.upper, qp.lower)
     x, free, active = np.where(sides[:n], targets[:n], 0.0), (sides[:n] == 0).nonzero()[0], sides[n:].nonzero()[0]
     rows, give, targets = qp.rows[active], qp.give[active], targets[n + active]
-    if len(free):
-        factor, failure = lapack.dpotrf(qp.hessian.take(free, 0).take(free, 1).T, lower=True, overwrite_a=True)
-        if failure:
-            return None
-        # In these coordinates the Hessian of the free variables is the identity.
-        whitened = lapack.dtrtrs(factor, np.vstack([qp.gradient + qp.hessian @ x, rows]).T[free], lower=True)[0]
-    else:
-        whitened = np.zeros((0, 1 + len(active)))
-    step, normals, prices = -whitened[:, 0], whitened[:, 1:], np.zeros(0)
-    if len(active):
-        schur = normals.T @ normals + np.diag(give)
-        root, prices, failure = lapack.dposv(schur, step @ normals + rows @ x - targets)
-        if failure or (root.diagonal() ** 2 < DEPENDENT**2 * schur.diagonal()).any():
-            return None
-        step -= normals @ prices
-    if len(free):
-        x[free] = lapack.dtrtrs(factor, step, lower=True, trans=1)[0]
+    unknowns = np.concatenate([-(qp.gradient + qp.hessian @ x)[free], targets - rows @ x])
+    if factoring.solve_equations(qp.hessian, free, rows, give, factoring.workspace(len(unknowns)), unknowns):
+        return None
+    x[free], prices = unknowns[: len(free)], unknowns[len(free) :]
     if len(active) and not abs(rows @ x - give * prices - targets).max() <= TOLERANCE:
         return None
     multipliers[:n] = np.where(sides[:n], -(qp.gradient + qp.hessian @ x + prices @ rows), 0.0)

@@ -17,7 +17,7 @@ from loopwright.compiler.kernels.loops import (
     store,
     zero_lanes,
 )
-from loopwright.solvers.nlp.kernel import copy_rows, larger, loops
+from loopwright.solvers.nlp.kernel import copy_rows, larger, loops, multiply
 
 
 @loops.entry
@@ -38,7 +38,7 @@ def condense(
         for row in range(len(places)):
             k, i = divmod(places[row], swept.shape[1])
             if k >= start:
-                _multiply(swept[k, i : i + 1, 1:], changes[k], lanes)
+                multiply(swept[k, i : i + 1, 1:], changes[k], lanes)
                 for j in range(min(LANES, out.shape[1] - first)):
                     out[row, first + j] = lanes[0, j]
     return 0
@@ -70,14 +70,14 @@ def condense_cost(
             store(by_z, i, 0, zero_lanes())
         for k in range(samples - 1, start - 1, -1):
             copy_rows(by_z, prices, nx)
-            _multiply(swept[k, nx:economic, 1:], changes[k], prices[nx:])
+            multiply(swept[k, nx:economic, 1:], changes[k], prices[nx:])
             for i in range(nx, economic):
                 store(prices, i, 0, 2.0 * load(prices, i, 0))
                 if not first:
                     prices[i, 0] += 2.0 * swept[k, i, 0]
-            _multiply(swept[k, :economic, 1:].T, prices, by_z)
+            multiply(swept[k, :economic, 1:].T, prices, by_z)
             if len(curvature):
-                _multiply(curvature[k], changes[k], bent)
+                multiply(curvature[k], changes[k], bent)
                 for m in range(nx + nu):
                     store(by_z, m, 0, load(by_z, m, 0) + load(bent, m, 0))
             for m in range(0 if first else nx + nu):
@@ -114,7 +114,7 @@ def first_effects(
     nx, nu, last = len(state_scale), len(scale), len(swept) - 1
     for first in range(1, 1 + nu, LANES):
         _fill_changes(swept, defects, moves, scale, first, changes)
-        _multiply(swept[last, :nx, 1:], changes[last], changes[last + 1])
+        multiply(swept[last, :nx, 1:], changes[last], changes[last + 1])
         for k in range(len(swept)):
             for i in range(nx):
                 for j in range(min(LANES, 1 + nu - first)):
@@ -146,7 +146,7 @@ def _fill_changes(swept: Any, defects: Any, moves: Any, scale: Any, first: int, 
         for i in range(nx + nu):
             store(change, i, 0, zero_lanes())
         if k > start:
-            _multiply(swept[k - 1, :nx, 1:], changes[k - 1], change)
+            multiply(swept[k - 1, :nx, 1:], changes[k - 1], change)
         for i in range(nx if k and not first else 0):
             change[i, 0] += defects[k - 1, i]
         for j in range(nu):
@@ -154,22 +154,3 @@ def _fill_changes(swept: Any, defects: Any, moves: Any, scale: Any, first: int, 
             if 0 <= lane < LANES:
                 change[nx + j, lane] = scale[j]
     return start
-
-
-@loops.inner
-def _multiply(matrix: Any, source: Any, target: Any) -> None:
-    """target = matrix @ source, for one column of lanes. Four sums at a time keep the processor busy."""
-    last = len(matrix) - 1
-    for i in range(0, len(matrix), 4):
-        j, k, n = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        first = second = third = fourth = zero_lanes()
-        for m in range(matrix.shape[1]):
-            lanes = load(source, m, 0)
-            first += matrix[i, m] * lanes
-            second += matrix[j, m] * lanes
-            third += matrix[k, m] * lanes
-            fourth += matrix[n, m] * lanes
-        store(target, i, 0, first)
-        store(target, j, 0, second)
-        store(target, k, 0, third)
-        store(target, n, 0, fourth)

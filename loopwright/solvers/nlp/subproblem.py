@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp import active_set
@@ -49,7 +48,7 @@ class Quadratic(NamedTuple):
             return None
         magnitude = float(max(abs(hessian.diagonal()).max(), abs(gradient).max())) or 1.0
         hessian.flat[:: len(hessian) + 1] += FLATTEST * magnitude
-        if full and lapack.dpotrf(hessian)[1]:
+        if full and not active_set.is_positive_definite(hessian):
             values, vectors = np.linalg.eigh(hessian)
             if last and len(active := np.vstack([np.eye(len(hessian))[last.sides[: len(hessian)] != 0], last.normals])):
                 # Curvature across an active constraint does not alter the step, so adding some spares the rest.

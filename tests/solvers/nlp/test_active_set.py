@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from loopwright.solvers.nlp import active_set
+from loopwright.solvers.nlp import active_set, factoring
 from loopwright.solvers.nlp.active_set import QP, solve
 
 
@@ -50,6 +50,23 @@ def test_whatever_the_guess_the_answer_is_the_optimum(monkeypatch, guesses):
         expected = np.select([multipliers > 0, multipliers < 0], [qp.upper, qp.lower], values.clip(qp.lower, qp.upper))
         assert values == pytest.approx(expected, abs=1e-8)
     assert 75 < solved < 150
+
+
+@pytest.mark.parametrize(("n", "m"), [(0, 2), (1, 0), (8, 0), (5, 3), (9, 8), (30, 13)])
+def test_the_equations_of_an_active_set_are_solved_as_by_numpy(n, m):
+    rng = np.random.default_rng(0)
+    root, rows, side = rng.normal(size=(40, 40)), rng.normal(size=(m, 40)), rng.normal(size=n + m)
+    hessian, free, give = root @ root.T, np.sort(rng.permutation(40)[:n]), 1.0 * (np.arange(m) >= n // 2)
+    matrix = np.block([[hessian[free][:, free], rows[:, free].T], [rows[:, free], -np.diag(give)]])
+    expected = np.linalg.solve(matrix, side)
+    assert not factoring.solve_equations(hessian, free, rows, give, factoring.workspace(n + m), side)
+    assert side == pytest.approx(expected)
+
+
+def test_one_negative_eigenvalue_is_found():
+    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    for least in (1e-9, -1e-9):
+        assert active_set.is_positive_definite(vectors * [least, *range(1, 20)] @ vectors.T) == (least > 0)
 
 
 def test_a_right_guess_needs_no_search(monkeypatch):
