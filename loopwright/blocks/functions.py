@@ -252,7 +252,8 @@ class ODE(StateBlock):
     """dx/dt = rhs(t, x, ...), y = x
 
     The further parameters of the functions are input ports; those with numeric defaults may be left unwired.
-    `x` is a number if `x0` is, and otherwise a vector.
+    `x` is a number if `x0` is, and otherwise a vector. A function whose second parameter is called `t` or `time`,
+    as for SciPy's odeint, gets the state first.
 
     rhs: the derivative: a Python function, or equations such as "h' = (q - k*sqrt(h))/A".
     crossing: a function of (t, x, ...), or an expression, whose zeros are events.

@@ -19,6 +19,8 @@ from loopwright.compiler.tracing.tracer import Tracer, recorder_of
 from loopwright.declared import arguments_of
 
 MOST_ATTEMPTS = 63
+_TIMES = ("t", "time", "tt")
+_STATES = ("x", "y", "z", "state", "states")
 
 Names = frozenset[str]
 
@@ -35,6 +37,8 @@ class PythonFunction:
         declared, leading = _parameters(function), role.leading
         if len(declared) < len(leading):
             raise ValueError(f"the function must take ({', '.join(leading)}, ...)")
+        if leading == ("t", "x") and _is_in_odeint_order(declared[0].name, declared[1].name):
+            leading = ("x", "t")
         self._parameters = dict(zip([*leading, *(p.name for p in declared[len(leading) :])], declared))
         if len(self._parameters) < len(declared):
             raise ValueError(f"only the function's first parameters may be called {' or '.join(leading)}")
@@ -113,6 +117,13 @@ def _parameters(function: Callable[..., Any]) -> list[Parameter]:
     if any(p.kind is p.VAR_POSITIONAL for p in declared):
         raise ValueError("the function must name each of its inputs; it cannot take *args")
     return [p for p in declared if p.kind is not p.VAR_KEYWORD]
+
+
+def _is_in_odeint_order(first: str, second: str) -> bool:
+    """Whether the names say that the state comes before time, as in (y, t) or (y, _). A capital T is a temperature."""
+    if first.strip("_") in ("", "tau", *_TIMES):
+        return False
+    return second.strip("_") in _TIMES or (not second.strip("_") and first.lower() in _STATES)
 
 
 def _is_signal(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ from loopwright.compiler.tracing.graph import TABLE_READS, Floats, Graph, Trace
 from loopwright.compiler.tracing.operations import BOOLEAN, C_FUNCTIONS
 from loopwright.compiler.tracing.tracer import Untraceable
 
-_WITHOUT_TWIN = ("trunc", "rint")
-_STEPWISE = BOOLEAN | {*TABLE_READS, *_WITHOUT_TWIN, "floor", "ceil", "sign", "uniform"}
+_WITHOUT_TWIN = ("trunc", "rint", "log2", "log10", "cbrt")
+_STEPWISE = BOOLEAN | {*TABLE_READS, "trunc", "rint", "floor", "ceil", "sign", "uniform"}
 _TO_CASADI: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in C_FUNCTIONS if name not in (*_WITHOUT_TWIN, "pow")},
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "eq", "ne")},
@@ -27,6 +28,9 @@ _TO_CASADI: dict[str, Callable[..., Any]] = {
     "sign": ca.sign,
     "trunc": lambda a: ca.sign(a) * ca.floor(ca.fabs(a)),
     "rint": lambda a: ca.floor(a + 0.5),
+    "log2": lambda a: ca.log(a) / math.log(2),
+    "log10": lambda a: ca.log(a) / math.log(10),
+    "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
     "select": ca.if_else,
     # CasADi's own fmin and fmax have the slope 1/2 at a tie.
     "min": lambda a, b: ca.if_else(a <= b, a, b),

@@ -3,7 +3,8 @@
 Tracing follows branches that the run may never take, and with tracers for numbers. Whatever the code stores
 on the way must not stay; and code that stores anything, or draws random numbers, has no faithful trace.
 
-The same record tells, before a later run, whether the code still sees what it saw, and need not be traced again.
+The same record tells, before a later run, whether the code still sees what it saw, and need not be traced again. It
+says so only if every object that the code can reach is of a kind whose whole state it holds.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import contextvars
 import dataclasses
 import dis
 import functools
+import gc
 import logging
 import math
 import operator
@@ -32,12 +34,18 @@ _LIBRARIES |= sys.stdlib_module_names
 _WRITTEN_AS_A_USER_WOULD = ("loopwright.library", "loopwright.testing")
 _ATOMS = {float, int, bool, str, bytes, type(None), np.float64}
 _CONTAINERS = (list, dict, set, collections.deque)
-_LARGEST_WATCHED = 100_000  # a larger array is taken for a table of data, which would be slow to compare
+_HOLDERS = (tuple, types.MethodType, functools.partial, property)  # they only point to other objects
+_HELD_OTHERWISE = (*_CONTAINERS, tuple, types.FunctionType, types.MethodType, types.ModuleType, np.ufunc)
+_LARGEST_WATCHED = 1_000_000  # a larger array would be slow to copy, so it is locked against writing instead
+_LONGEST_FOLLOWED = 1000  # of the containers, in a record that serves only to put things back
+_HANDLES_EXCEPTIONS = "it handles exceptions"
+HAS_EFFECTS = "it changes a list, dict, object or random generator outside itself"
 _MISSING = object()
 
 # With these, code can read what none of its names leads to.
 _ROUNDABOUT = {"getattr", "hasattr", "vars", "dir", "globals", "eval", "exec", "__dict__", "__class__", "__import__"}
-_ROUNDABOUT |= {"load", "loadtxt", "genfromtxt", "fromfile", "memmap"}
+_ROUNDABOUT |= {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "random"}
+_OUTWARD = {"print", "input", "open", "logging", "socket", "subprocess"}  # what these do cannot be undone
 _HARMLESS_SPECIALS = {
     "__init__",
     "__post_init__",
@@ -83,7 +91,7 @@ def survey(code: types.CodeType) -> tuple[frozenset[str], str | None]:
             if step.opname == "STORE_GLOBAL" or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars):
                 fault = f"it assigns to the outer variable {step.argval}"
             elif step.opname == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START":
-                fault = "it handles exceptions"
+                fault = _HANDLES_EXCEPTIONS
             elif step.opname == "MATCH_CLASS":
                 fault = "it matches on types"
     return frozenset(names), fault
@@ -127,6 +135,20 @@ def _undo_contents(container: Any) -> Undo:
     return undo
 
 
+def _undo_array(array: np.ndarray) -> Undo:
+    before = array.copy()
+
+    def undo(restores: bool) -> bool:
+        if (array.shape, array.dtype) != (before.shape, before.dtype):
+            return True
+        changed = array.tobytes() != before.tobytes()
+        if changed and restores and array.flags.writeable:
+            np.copyto(array, before)
+        return changed
+
+    return undo
+
+
 def _undo_attribute(owner: Any, name: str, read: Callable[[], Any]) -> Undo:
     def write(before: Any) -> None:
         delattr(owner, name) if before is _MISSING else setattr(owner, name, before)
@@ -145,26 +167,43 @@ def recording_surroundings() -> Iterator[list[Surroundings]]:
         _records.reset(token)
 
 
+def surroundings_of(function: Any) -> Surroundings:
+    """One record serves all the paths of a trace."""
+    records = _records.get()
+    record = next((record for record in records or () if record.function is function), None)
+    if record is None:
+        record = Surroundings(function)
+        if records is not None:
+            records.append(record)
+    return record
+
+
+def _is_ours(thing: Any) -> bool:
+    return (thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__).startswith("loopwright.")
+
+
+def _scope_of(function: Any) -> str | None:
+    return getattr(function, "__globals__", {}).get("__name__")
+
+
 def _is_transparent(value: Any) -> bool:
     """Whether no change to it can escape the record. If in doubt, one can."""
-    if type(value) in (*_CONTAINERS, tuple, types.SimpleNamespace, types.MethodType, functools.partial, property):
+    if type(value) in (*_CONTAINERS, *_HOLDERS, types.SimpleNamespace, functools.cached_property):
         return True
     if isinstance(value, np.ndarray):
-        return (
-            type(value) is np.ndarray
-            and value.dtype != object
-            and value.flags.writeable
-            and value.size <= _LARGEST_WATCHED
-        )
+        return type(value) is np.ndarray and value.size <= _LARGEST_WATCHED
     if isinstance(value, types.FunctionType | types.ModuleType) and is_users(value):
         return True
-    if isinstance(value, np.ufunc | np.generic) or any(
-        value is known for known in (np, math, dataclasses.FrozenInstanceError)
-    ):
+    if isinstance(value, np.ufunc):
+        return not value.__name__.endswith("(vectorized)")  # that one calls a Python function
+    if isinstance(value, np.generic) or any(value is known for known in (np, math, dataclasses.FrozenInstanceError)):
         return True
     if isinstance(value, types.BuiltinFunctionType | type(np.concatenate)):
         return getattr(value, "__module__", None) in ("math", "numpy")
-    bases = (value if isinstance(value, type) else type(value)).__mro__[:-1]
+    if isinstance(value, type | types.ModuleType) and not is_users(value):
+        return value is object or _is_ours(value)
+    kind = value if isinstance(value, type) else type(value)
+    bases = [base for base in kind.__mro__[:-1] if base is kind or is_users(base) or not _is_ours(base)]
     specials = {
         name for base in bases for name, member in vars(base).items() if name.startswith("__") and callable(member)
     }
@@ -172,12 +211,19 @@ def _is_transparent(value: Any) -> bool:
 
 
 class Surroundings:
-    """A record of everything that a function can reach through the names in its code, and in the code it calls."""
+    """A record of everything that a function can reach through the names in its code, and in the code it calls.
 
-    def __init__(self, function: Any) -> None:
+    shallow: leaves out what the items of long containers lead to.
+    """
+
+    def __init__(self, function: Any, shallow: bool = False) -> None:
+        self.function, self._shallow = function, shallow
+        self.refusal: str | None = None  # why the function cannot be traced
         self._undos: list[Undo] = []
-        self._names = {"__call__", "__getitem__", "__init__", "__post_init__"}
+        self._names = {"__call__", "__getitem__", "__getattr__", "__init__", "__post_init__"}
         self._owners: list[tuple[Any, set[str]]] = []  # each with the attributes that were looked at
+        self._large: list[np.ndarray] = []
+        self._catching: set[types.CodeType] = set()
         seen: dict[int, Any] = {}
         pending = [function]
         while pending:
@@ -190,40 +236,80 @@ class Surroundings:
                 for name in self._names - done:
                     done.add(name)
                     pending.extend(self._record_attribute(owner, name))
-        self._function = function
-        self._is_complete = self._names.isdisjoint(_ROUNDABOUT) and all(map(_is_transparent, seen.values()))
-        records = _records.get()
-        if records is not None and not any(record._function is function for record in records):
-            records.append(self)
+        self.is_complete = self._names.isdisjoint(_ROUNDABOUT) and all(map(_is_transparent, seen.values()))
+        self.is_reversible = not self.refusal and self._names.isdisjoint(_OUTWARD)
+        if not self.is_complete:  # a library may draw from the generators that everyone shares
+            for generator in (random.random.__self__, np.random.random.__self__):  # type: ignore[attr-defined]
+                self._record_generator(generator)
+        # The interpreter knows all that an object points to, such as its class and its __dict__.
+        self._sealed = [value for value in seen.values() if not isinstance(value, _HELD_OTHERWISE)]
+        self._sealed += [getattr(v, "__dict__", None) for v in self._sealed if type(v).__eq__ is not object.__eq__]
+        self._referents = gc.get_referents(*self._sealed)
+
+    def has_changed(self) -> bool:
+        """Whether anything in the record has."""
+        is_sealed = _identical(self._referents, gc.get_referents(*self._sealed))
+        return not is_sealed or any(undo(False) for undo in self._undos)
 
     def is_unchanged(self) -> bool:
         """Whether the function is certain to see what it saw when this was made."""
-        return self._is_complete and not any(undo(False) for undo in self._undos)
+        return self.is_complete and not self.has_changed()
 
     def restore(self) -> bool:
         """Puts everything back. True if anything had changed."""
         return sum(undo(True) for undo in self._undos) > 0
 
+    @contextlib.contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Locks the large arrays, and refuses code that catches an exception, which a tracer may have caused."""
+        caught: list[type] = []
+
+        def watch(frame: types.FrameType, event: str, argument: Any) -> Any:
+            if event == "exception" and argument[0] is not StopIteration:
+                caught.append(argument[0])
+            return watch if frame.f_code in self._catching else None
+
+        debugger = sys.gettrace()
+        locked = [array for array in self._large if array.flags.writeable]
+        try:
+            for array in locked:
+                array.flags.writeable = False
+            if self._catching:
+                sys.settrace(watch)
+            yield
+        finally:
+            if self._catching:
+                sys.settrace(debugger)
+            for array in sorted(locked, key=lambda array: array.base is not None):
+                with contextlib.suppress(ValueError):  # it is a view of an array that its owner has locked
+                    array.flags.writeable = True
+        if caught:
+            raise Untraceable(_HANDLES_EXCEPTIONS)
+
     def _record(self, value: Any) -> Iterable[Any]:
         """Notes how to put one value back, and gives the values that it leads to."""
         if isinstance(value, _CONTAINERS):
             self._undos.append(_undo_contents(value))
-            items = value.values() if isinstance(value, dict) else value
+            if self._shallow and len(value) > _LONGEST_FOLLOWED:
+                return ()
+            items = [*value, *value.values()] if isinstance(value, dict) else value
             return () if _ATOMS.issuperset(map(type, items)) else items
-        if isinstance(value, tuple):
-            return value
+        if isinstance(value, _HOLDERS):
+            return [part for part in gc.get_referents(value) if part is not type(value)]
         if isinstance(value, np.ndarray):
-            if value.flags.writeable and value.size <= _LARGEST_WATCHED:
-                put = functools.partial(np.copyto, value)
-                self._undos.append(_undo(value.copy, put, lambda a, b: a.tobytes() == b.tobytes()))
+            if value.size > _LARGEST_WATCHED:
+                self._large.append(value)
+            else:
+                self._undos.append(_undo_array(value))
+                return np.asarray(value).ravel().tolist() if value.dtype.hasobject else ()
+        elif isinstance(value, np.void):  # a row of a table is a view of it
+            return (value.base,)
         elif isinstance(value, random.Random | np.random.RandomState | np.random.Generator):
             self._record_generator(value)
-        elif isinstance(value, types.MethodType | types.BuiltinMethodType):
-            return value.__self__, getattr(value, "__func__", None)
-        elif isinstance(value, functools.partial):
-            return value.func, *value.args, *value.keywords.values()
-        elif isinstance(value, property):
-            return value.fget, value.fset
+        elif isinstance(value, types.BuiltinMethodType):
+            return (value.__self__,)
+        elif isinstance(value, functools.cached_property):
+            return (value.func,)
         elif isinstance(value, staticmethod | classmethod):
             return (value.__func__,)
         elif isinstance(value, types.FunctionType):
@@ -231,26 +317,31 @@ class Surroundings:
         elif isinstance(value, type | types.ModuleType):
             if is_users(value):
                 self._owners.append((value, set()))
-                return getattr(value, "__bases__", ())
+                return [*getattr(value, "__bases__", ()), *([type(value)] if is_users(type(value)) else [])]
         elif is_users(type(value)) or isinstance(value, types.SimpleNamespace):
             self._owners.append((value, set()))
-            return (type(value),)
+            return () if type(value) is types.SimpleNamespace else (type(value),)
         elif isinstance(value, Iterator | logging.Logger):
-            raise Untraceable("it uses an iterator, a file or a logger outside itself")
+            self.refusal = "it uses an iterator, a file or a logger outside itself"
         return ()
 
     def _record_generator(self, generator: Any) -> None:
         if isinstance(generator, random.SystemRandom):
-            raise Untraceable("it draws random numbers")
-        if isinstance(generator, random.Random):
+            self.refusal = "it draws random numbers"
+        elif isinstance(generator, random.Random):
             self._undos.append(_undo(generator.getstate, generator.setstate, operator.eq))
+        elif isinstance(generator, np.random.RandomState):  # it also holds the second of a pair of normal draws
+            read = functools.partial(generator.get_state, legacy=False)
+            self._undos.append(_undo(read, generator.set_state, lambda a, b: _flat(a) == _flat(b)))
         else:
             bits = generator._bit_generator
             write = functools.partial(setattr, bits, "state")
             self._undos.append(_undo(lambda: bits.state, write, lambda a, b: _flat(a) == _flat(b)))
 
     def _record_function(self, function: types.FunctionType) -> Iterator[Any]:
-        names, scope = survey(function.__code__)[0], function.__globals__
+        (names, fault), scope = survey(function.__code__), function.__globals__
+        if fault == _HANDLES_EXCEPTIONS or "suppress" in names:
+            self._catching.update(_nested(function.__code__))
         self._names |= names
         self._owners.append((function, set()))
         yield from (function.__defaults__, function.__kwdefaults__)
@@ -273,7 +364,8 @@ class Surroundings:
             read = functools.partial(getattr, owner, name, _MISSING)
         if not isinstance(declared, functools.cached_property) and name != "__dict__":
             self._undos.append(_undo_attribute(owner, name, read))
-        if read() is not _MISSING:
+        # A block's constructor is in the user's class, but is not the user's code.
+        if read() is not _MISSING and not (name == "__init__" and _scope_of(read()) == "loopwright.declared"):
             yield read()
 
 

@@ -10,22 +10,27 @@ Besides those of `operations` there are:
     search    how many entries of that table are at most `operand`
     call      detail: a `Callee`. Operands: a guard, then the arguments. It is skipped when the guard is 0
     result    detail: which of the results of the call in `operand`
+    note      detail: a `Log`, which says what it does. It has no value, and only the scheduler's programs hold one
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.compiler.tracing.operations import NUMERIC
+from loopwright.compiler.tracing.operations import BOOLEAN, NUMERIC
 
 Floats = NDArray[np.float64]
 Instruction = tuple[str, tuple[int, ...], Any]
 TABLE_READS = ("lookup", "search")
+_ON_ARRAYS: dict[str, Any] = NUMERIC | {
+    "select": np.where,
+    **{name: np.vectorize(NUMERIC[name], otypes=[float]) for name in ("erf", "uniform")},
+}
 
 
 class Callee(Protocol):
@@ -114,11 +119,8 @@ class Graph:
         return Trace(instructions, renumbered, np.array(self.constants, dtype=float), n_inputs)
 
 
-def prune(
-    instructions: Sequence[Instruction], outputs: Sequence[int], inputs: Sequence[int] = ()
-) -> tuple[tuple[Instruction, ...], tuple[int, ...]]:
-    """What `outputs` need, renumbered. The nodes listed in `inputs` are replaced by inputs, in that order."""
-    cut = {node: ("input", (), position) for position, node in enumerate(inputs)}
+def needed_by(instructions: Sequence[Instruction], outputs: Iterable[int], cut: Container[int] = ()) -> set[int]:
+    """The nodes that `outputs` are computed from, themselves included, but nothing beyond those in `cut`."""
     needed = set(outputs)
     pending = list(needed)
     while pending:
@@ -128,9 +130,17 @@ def prune(
                 if operand not in needed:
                     needed.add(operand)
                     pending.append(operand)
+    return needed
+
+
+def prune(
+    instructions: Sequence[Instruction], outputs: Sequence[int], inputs: Sequence[int] = ()
+) -> tuple[tuple[Instruction, ...], tuple[int, ...]]:
+    """What `outputs` need, renumbered. The nodes listed in `inputs` are replaced by inputs, in that order."""
+    cut = {node: ("input", (), position) for position, node in enumerate(inputs)}
     number: dict[int, int] = {}
     kept: list[Instruction] = []
-    for node in sorted(needed):
+    for node in sorted(needed_by(instructions, outputs, cut)):
         operation, operands, detail = cut.get(node) or instructions[node]
         number[node] = len(kept)
         kept.append((operation, tuple([number[operand] for operand in operands]), detail))
@@ -167,9 +177,12 @@ class Trace:
     def callees(self) -> list[Callee]:
         return [detail for operation, _, detail in self.instructions if operation == "call"]
 
-    def interpret(self, inputs: Floats) -> Floats:
-        """Evaluates a trace that has no calls, without compiling it."""
-        values: list[float] = []
+    def interpret(self, inputs: Floats, disturb: Callable[[str, Any], Any] | None = None) -> Floats:
+        """Evaluates a trace that has no calls, without compiling it: at one point, or at each column of a matrix.
+
+        disturb: changes the value of each operation, given its name.
+        """
+        values: list[Any] = []
         with np.errstate(all="ignore"):
             for operation, operands, detail in self.instructions:
                 if operation == "input":
@@ -182,9 +195,13 @@ class Trace:
                     table = self.constants[detail[0] : detail[0] + detail[1]]
                     value = read_table(operation, table, values[operands[0]])
                 else:
-                    value = NUMERIC[operation](*[values[operand] for operand in operands])
-                values.append(float(value))
-        return np.array([values[output] for output in self.outputs], dtype=float)
+                    value = _ON_ARRAYS[operation](*[values[operand] for operand in operands])
+                    value = value.astype(float) if operation in BOOLEAN else value
+                values.append(disturb(operation, value) if disturb else value)
+        results = np.empty((len(self.outputs), *np.shape(inputs)[1:]))
+        for position, output in enumerate(self.outputs):
+            results[position] = values[output]
+        return results
 
 
 def read_table(operation: str, table: Floats, key: Any) -> Any:

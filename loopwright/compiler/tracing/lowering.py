@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from loopwright.compiler.tracing.graph import Trace, prune
+from loopwright.compiler.tracing.notes import lower_note
 from loopwright.compiler.tracing.operations import C_FUNCTIONS, GOLDEN_GAMMA, MIXING_ROUNDS
 from loopwright.compiler.tracing.rolling import LANES, Loop, find_copies, find_loops
 
@@ -127,6 +128,8 @@ def lower(traces: Mapping[str, Trace]) -> str:
     used = {instruction[0] for trace in traces.values() for instruction in trace.instructions}
     if "sign" in used:
         used.add("copysign")
+    if "note" in used:
+        used.add("call")
     helpers = [text for name, text in _HELPERS.items() if name in used]
     return "\n".join([*helpers, *(_function(name, trace) for name, trace in traces.items())])
 
@@ -145,7 +148,10 @@ def _function(name: str, trace: Trace) -> str:
     lines += [_vector_loop(f"loop{number}", loop) for number, loop in enumerate(loops)]
     # What is left keeps every call, so the links keep their order.
     needed = [trace.outputs[k] for k in positions] + [node for copy in copies for node in (copy.guard, copy.result)]
-    instructions, nodes = prune(trace.instructions, needed) if rolled else (trace.instructions, trace.outputs)
+    instructions, nodes = trace.instructions, trace.outputs
+    if rolled:
+        notes = [node for node, instruction in enumerate(instructions) if instruction[0] == "note"]
+        instructions, nodes = prune(instructions, needed + notes)
     names: dict[int, str] = {}
     destinations = defaultdict(list)
     for position, node in zip(positions, nodes):
@@ -173,6 +179,8 @@ def _function(name: str, trace: Trace) -> str:
             lines.append(f"{v}.p = getelementptr double, ptr %const, i64 {detail[0]}")
             lines.append(f"{v} = call double @{operation}(ptr {v}.p, i64 {detail[1]}, double {key})")
             names[node] = v
+        elif operation == "note":
+            lines.append(lower_note(node, instructions, value))
         elif operation == "call":
             for word, part in enumerate(("function", "data", "arguments", "results")):
                 lines.append(f"{v}.{word} = getelementptr ptr, ptr %links, i64 {4 * calls + word}")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compiler.tracing.digits import numpy_round
 from loopwright.compiler.tracing.primitives import lookup, search
 from loopwright.compiler.tracing.tracer import (
     ARRAY_RULES,
@@ -139,6 +140,7 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
     inside = clip(x, xp[0], xp[-1])
     cell = search(xp, inside) - 1
     y = lookup(slopes, cell) * (inside - lookup(xp, cell)) + lookup(fp, cell)
+    left = fp[0] if left is None and len(xp) > 1 and xp[0] == xp[1] else left
     y = y if left is None else where(x < xp[0], left, y)
     return y if right is None else where(x > xp[-1], right, y)
 
@@ -152,7 +154,7 @@ def nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 
 @rule(np.round, np.around)
 def round_(a: Any, decimals: int = 0) -> Any:
-    return elementwise(lambda value: round(value, decimals), a)
+    return elementwise(lambda value: numpy_round(value, decimals), a)
 
 
 @rule(np.polyval)

@@ -15,9 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compiler.tracing.effects import Surroundings, is_users, survey
+from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users, surroundings_of, survey
 from loopwright.compiler.tracing.operations import C_FUNCTIONS
 from loopwright.compiler.tracing.tracer import (
+    EITHER,
+    FLOAT,
+    INT,
     SCALAR_RULES,
     TracedArray,
     Tracer,
@@ -25,6 +28,9 @@ from loopwright.compiler.tracing.tracer import (
     apply,
     as_float,
     elementwise,
+    hazardous,
+    kind_of,
+    of_kind,
     of_one_type,
     plain,
     python_number,
@@ -70,7 +76,9 @@ def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., A
         values = list(args[0]) if len(args) == 1 else list(args)
         if kwargs or not recorder_of(values):
             return original(values, **kwargs)
-        return functools.reduce(lambda best, value: np.where(beats(value, best), value, best), values)
+        chosen = functools.reduce(lambda best, value: np.where(beats(value, best), value, best), values)
+        kinds = set(map(kind_of, values))
+        return of_kind(chosen, max(kinds) if len(kinds) == 1 or max(kinds) <= FLOAT else EITHER)
 
     return call
 
@@ -113,7 +121,7 @@ class _Int:
     dtype = np.dtype(int)
 
     def __new__(cls, value: Any = 0, *base: int) -> Any:
-        return python_number(apply("trunc", value)) if type(value) is Tracer else int(value, *base)
+        return python_number(apply("trunc", value), INT) if type(value) is Tracer else int(value, *base)
 
 
 def _log(x: Any, base: Any = None) -> Any:
@@ -122,10 +130,7 @@ def _log(x: Any, base: Any = None) -> Any:
 
 _MATH_RULES: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(apply, name) for name in C_FUNCTIONS if hasattr(math, name)},
-    **{
-        name: SCALAR_RULES[getattr(np, name)]
-        for name in ("log2", "log10", "exp2", "cbrt", "radians", "degrees", "isnan", "isinf", "isfinite")
-    },
+    **{name: SCALAR_RULES[getattr(np, name)] for name in ("exp2", "radians", "degrees", "isnan", "isinf", "isfinite")},
     "log": _log,
     "pow": SCALAR_RULES[np.power],
     "hypot": lambda *sides: functools.reduce(functools.partial(apply, "hypot"), sides, 0.0),
@@ -133,8 +138,15 @@ _MATH_RULES: dict[str, Callable[..., Any]] = {
 }
 
 
+_WITH_A_DOMAIN = ("sqrt", "log", "log1p", "log2", "log10", "asin", "acos", "acosh", "atanh", "pow", "fmod")
+
+
 def _math_function(name: str) -> Callable[..., Any]:
-    return _on_tracers(getattr(math, name), lambda *args: python_number(_MATH_RULES[name](*args)))
+    def rule(*args: Any) -> Any:
+        value = python_number(_MATH_RULES[name](*args), INT if name in ("floor", "ceil", "trunc") else FLOAT)
+        return hazardous(value) if name in _WITH_A_DOMAIN else value
+
+    return _on_tracers(getattr(math, name), rule)
 
 
 _REPLACEMENTS: dict[int, Any] = {
@@ -219,7 +231,7 @@ def _copy_function(function: types.FunctionType, seen: dict[int, Any]) -> Any:
     copy.__kwdefaults__ = function.__kwdefaults__
     copy.__dict__.update(function.__dict__)
     seen[id(function)] = copy
-    seen[_COPIES].append((dict(vars(copy)), vars(copy)))
+    seen[_COPIES].append((copy, dict(vars(copy))))
     scope.update({name: _rebind(source[name], seen) for name in names if name in source})
     for cell, original in zip(cells, function.__closure__ or ()):
         if original != types.CellType():
@@ -245,7 +257,7 @@ def _copy_object(value: Any, seen: dict[int, Any]) -> Any:
     own.update({name: types.MethodType(_rebind(method, seen), copy) for name, method in methods.items()})
     for name, item in vars(value).items():
         own[name] = _rebind(item, seen) if isinstance(item, _FOLLOWED) else item
-    seen[_COPIES].append((dict(own), own))
+    seen[_COPIES].append((copy, dict(own)))
     return copy
 
 
@@ -276,19 +288,26 @@ def rebound(function: Callable[..., Any]) -> Callable[..., Any]:
     copy = _rebind(function, seen)
 
     def checked(*args: Any, **kwargs: Any) -> Any:
-        surroundings = Surroundings(function)
+        surroundings = surroundings_of(function)
+        if surroundings.refusal:
+            raise Untraceable(surroundings.refusal)
         try:
-            result = copy(*args, **kwargs)
+            with surroundings.guarding():
+                result = copy(*args, **kwargs)
         finally:
             changed = surroundings.restore()
         if changed or any(_has_changed(*attributes) for attributes in seen[_COPIES]):
-            raise Untraceable("it changes a list, dict, object or random generator outside itself")
+            raise Untraceable(HAS_EFFECTS)
         return result
 
     return checked
 
 
-def _has_changed(before: dict[str, Any], after: dict[str, Any]) -> bool:
-    """A new attribute that holds no signal is taken for a cache."""
-    changed = any(name not in after or after[name] is not item for name, item in before.items())
-    return changed or any(recorder_of(after[name]) for name in after.keys() - before.keys())
+def _has_changed(copy: Any, before: dict[str, Any]) -> bool:
+    after = vars(copy)
+    if any(name not in after or after[name] is not item for name, item in before.items()):
+        return True
+    return not all(
+        isinstance(getattr(type(copy), name, None), functools.cached_property) and not recorder_of(after[name])
+        for name in after.keys() - before.keys()
+    )

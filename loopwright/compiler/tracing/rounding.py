@@ -69,7 +69,9 @@ def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Colle
                 return [finite(op("mul", own, sizes[a]))]
             case "expm1" | "sinh" | "tan":
                 return [op("mul", op("add", own, graph.literal(1)), sizes[a])]
-            case "log":
+            case "cbrt":
+                return [finite(op("mul", own, condition(a)))]
+            case "log" | "log2" | "log10":
                 return [condition(a)]
             case "result" if isinstance(callee := graph.instructions[a][2], Differentiable):
                 call = graph.instructions[a][1]

@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compiler.tracing.digits import numpy_round, python_round
 from loopwright.compiler.tracing.graph import Graph
-from loopwright.compiler.tracing.operations import BOOLEAN, NUMERIC
+from loopwright.compiler.tracing.operations import BOOLEAN, COMPARISONS, NUMERIC
 
 MAX_DECISIONS = 40
+
+# The type that a tracer would have in a direct call. In arithmetic the later one prevails.
+INT, FLOAT, EITHER, NUMPY = range(4)
+Path = tuple[tuple[int, bool], ...]  # the conditions of the `if`s so far, with their outcomes
 
 # Filled in by `numpy_rules`: what stands in for a NumPy function or a ufunc on whole arrays.
 ARRAY_RULES: dict[Any, Callable[..., Any]] = {}
@@ -29,15 +34,21 @@ class Recorder:
         self.script: list[bool] = []
         self.decisions: dict[int, bool] = {}
         self.has_python_numbers = False  # see `python_number`
+        self.comparisons: dict[int, Path] = {}  # each with the path on which it was first made
+        self.hazards: dict[int, Path] = {}  # values for which Python raises instead of giving NaN or infinity
         self._applied: dict[tuple[Any, ...], int] = {}
         self._tables: dict[bytes, int] = {}
 
     def apply(self, operation: str, *operands: Any) -> Tracer:
+        if operation in ("atan2", "copysign"):  # an int has no negative zero
+            operands = tuple([a + self.literal(0) if type(a) is Tracer and a.kind == INT else a for a in operands])
         # Equal constants are shared only within equal operations: the structure must not hang on their values.
         key = (operation, *[a.node if type(a) is Tracer else (_number(a),) for a in operands])
         node = self._applied.get(key)
         if node is None:
             node = self._applied[key] = self.graph.add(operation, tuple([self.node(a) for a in operands]))
+            if operation in COMPARISONS:
+                self.comparisons[node] = tuple(self.decisions.items())
         return Tracer(self, node)
 
     def node(self, value: Any) -> int:
@@ -91,16 +102,31 @@ def _operation(name: str) -> Callable[..., Any]:
     return lambda *operands: apply(name, *operands)
 
 
-def python_number(value: Any) -> Any:
-    """Notes that a value is Python's number, not NumPy's. Comparing those gives truth values that add up to 2."""
+def kind_of(value: Any) -> int:
+    return value.kind if type(value) is Tracer else {int: INT, bool: INT, float: FLOAT}.get(type(value), NUMPY)
+
+
+def of_kind(value: Any, kind: int) -> Any:
+    return Tracer(value.recorder, value.node, kind) if type(value) is Tracer and value.kind != kind else value
+
+
+def python_number(value: Any, kind: int = FLOAT) -> Any:
+    """The value as Python's number, not NumPy's. Comparing those gives truth values that add up to 2."""
     if recorder := recorder_of(value):
         recorder.has_python_numbers = True
+    return [python_number(item) for item in value] if isinstance(value, list) else of_kind(value, kind)
+
+
+def hazardous(value: Any) -> Any:
+    """Notes that a direct call raises where this value is not finite."""
+    if type(value) is Tracer:
+        value.recorder.hazards.setdefault(value.node, tuple(value.recorder.decisions.items()))
     return value
 
 
 def _numpy_logic(operation: str, *operands: Any) -> Any:
     recorder = recorder_of(*operands)
-    if recorder and recorder.has_python_numbers:
+    if recorder and (recorder.has_python_numbers or NUMPY not in map(kind_of, operands)):
         raise Untraceable("it applies + or ~ to truth values, which Python and NumPy do differently")
     return apply(operation, *operands)
 
@@ -161,9 +187,6 @@ SCALAR_RULES: dict[Any, Callable[..., Any]] = {
     np.square: lambda a: a * a,
     np.reciprocal: lambda a: 1.0 / a,
     np.exp2: lambda a: apply("pow", 2.0, a),
-    np.log2: lambda a: apply("log", a) / math.log(2),
-    np.log10: lambda a: apply("log", a) / math.log(10),
-    np.cbrt: lambda a: apply("sign", a) * apply("pow", abs(a), 1 / 3),
     np.deg2rad: lambda a: a * (math.pi / 180),
     np.radians: lambda a: a * (math.pi / 180),
     np.rad2deg: lambda a: a * (180 / math.pi),
@@ -252,12 +275,18 @@ def _function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
     rule = SCALAR_RULES[ufunc]
+    may_raise = ufunc in (np.divide, np.floor_divide, np.remainder, np.power)
+    least = FLOAT if ufunc in (np.divide, np.power) else INT
 
     def method(self: Tracer, other: Any) -> Any:
         operands = (other, self) if reflected else (self, other)
         if isinstance(other, np.ndarray | list | tuple):
             return elementwise(rule, *operands)
-        return rule(*operands)
+        result = rule(*operands)
+        if self.kind == NUMPY or (kind := max(least, self.kind, kind_of(other))) == NUMPY:
+            return result
+        is_risky = may_raise and (type(operands[1]) is Tracer or (ufunc is np.power and other != 2))
+        return of_kind(hazardous(result) if is_risky else result, kind)
 
     return method
 
@@ -272,10 +301,11 @@ def _refusal(reason: str) -> Callable[..., Any]:
 class Tracer:
     """A float whose value is not known yet."""
 
-    __slots__ = ("node", "recorder")
+    __slots__ = ("kind", "node", "recorder")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, recorder: Recorder, node: int) -> None:
+    def __init__(self, recorder: Recorder, node: int, kind: int = NUMPY) -> None:
+        self.kind = kind
         self.recorder = recorder
         self.node = node
 
@@ -302,20 +332,25 @@ class Tracer:
         return self.recorder.decide(self.node)
 
     def __neg__(self) -> Tracer:
-        return self.recorder.apply("neg", self)
+        return of_kind(self.recorder.apply("neg", self), self.kind)
 
     def __pos__(self) -> Tracer:
         return self
 
     def __abs__(self) -> Tracer:
-        return SCALAR_RULES[np.absolute](self)
+        return of_kind(SCALAR_RULES[np.absolute](self), self.kind)
 
     def __invert__(self) -> Tracer:
         return SCALAR_RULES[np.invert](self)
 
-    def __round__(self, digits: int = 0) -> Tracer:
-        python_number(self)
-        return apply("rint", self * 10.0**digits) / 10.0**digits
+    def __round__(self, digits: int | None = None) -> Tracer:
+        if not digits:
+            return python_number(np.rint(self), INT) if digits is None else of_kind(np.rint(self), self.kind)
+        if self.kind == EITHER:  # the two differ only next to a tie, and there the check along the run decides
+            rounded = numpy_round(self, digits)
+            _ = rounded != python_round(self, digits)
+            return of_kind(rounded, EITHER)
+        return of_kind((numpy_round if self.kind == NUMPY else python_round)(self, digits), self.kind)
 
     def __deepcopy__(self, memo: Any) -> Tracer:
         return self
@@ -340,7 +375,7 @@ class TracedArray(np.ndarray):
     __str__ = __format__ = _refusal("it writes a signal as text")
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(_decided(key) if isinstance(key, TracedArray) else key)
+        return of_kind(super().__getitem__(_decided(key) if isinstance(key, TracedArray) else key), NUMPY)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if isinstance(key, TracedArray) and key.shape == self.shape and np.ndim(value) == 0 and _is_mask(key):

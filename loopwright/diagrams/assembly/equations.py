@@ -19,6 +19,8 @@ from loopwright.compiler.tracing.graph import Floats, Trace
 from loopwright.compiler.tracing.linking import Program
 from loopwright.diagrams.assembly.evaluation import Builder, Nodes, Pass
 from loopwright.diagrams.assembly.layout import Layout
+from loopwright.diagrams.assembly.logbook import Logbook
+from loopwright.diagrams.assembly.methods import is_users_class, starts_elsewhere
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.rates import timing_of
 from loopwright.diagrams.names import Catalogue, SignalInfo
@@ -41,7 +43,8 @@ class Equations:
     def __init__(self, layout: Layout, native: bool, locate_events: bool) -> None:
         self.layout, self._native, self._locate_events = layout, native, locate_events
         self.builder = Builder(layout, native)
-        self.constants = np.array(self.builder.graph.constants, dtype=float)
+        self.logbook = Logbook(self.builder)
+        self.constants = self.logbook.constants
         self._recordings: dict[tuple[str, ...] | None, Recording] = {}
         self._programs: dict[str, Program] = {}
 
@@ -56,7 +59,11 @@ class Equations:
     def trace(self, outputs: Nodes) -> Trace:
         return self.builder.graph.trace(outputs, len(self.layout.memory))
 
+    def _program(self, name: str, outputs: Nodes) -> Trace:
+        return self.logbook.trace(name, outputs, self.at_instant if name == "instant" and outputs else self.flowing)
+
     def adopt_constants(self, node: Node) -> None:
+        self.logbook.adopt(node.methods.values())
         for method in node.methods.values():
             if method in self.builder.pool and method.trace:
                 start = self.builder.pool[method]
@@ -107,8 +114,8 @@ class Equations:
             else:
                 lines = list(dict.fromkeys(layout.find(name)[0] for name in signals))
             outputs = {"observe": [value for line in lines for value in self.flowing.values[line]]}
-            outputs |= {} if self._programs else self._outputs()
-            self._programs = self._programs | Program.compile(**{k: self.trace(v) for k, v in outputs.items()})
+            outputs = ({} if self._programs else self._outputs()) | outputs
+            self._programs = self._programs | Program.compile(**{k: self._program(k, v) for k, v in outputs.items()})
             strict = [line.node not in layout.may_be_nan for line in lines for _ in range(line.width)]
             strict += [node not in layout.may_be_nan for node in layout.nodes for _ in range(node.sizes.z)]
             catalogue = Catalogue(tuple(map(_describe, lines)), layout.names.aliases)
@@ -175,8 +182,9 @@ class Assembly:
         if any(getattr(node.block, "model_fingerprint", None) != seen for node, seen in self._models.items()):
             return False
         for node in layout.with_user_code:
-            if node not in changed and not all(method.is_current() for method in node.methods.values()):
-                if not all(method.retrace() for method in node.methods.values()):
+            is_own = is_users_class(node)
+            if node not in changed and (is_own or not all(method.is_current() for method in node.methods.values())):
+                if (is_own and starts_elsewhere(node)) or not all(m.retrace() for m in node.methods.values()):
                     return False
                 layout.note_timing(node)
                 changed.add(node)

@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.blocks.block import overrides
-from loopwright.blocks.contract import EMPTY, Periodic, State
+from loopwright.blocks.block import Block, overrides
+from loopwright.blocks.contract import EMPTY, Periodic, Setup, State
 from loopwright.blocks.values import Misfit, per_port, vector
-from loopwright.compiler.tracing.capture import capture, disagreement
+from loopwright.compiler.tracing.capture import capture, capture_with_marks
 from loopwright.compiler.tracing.effects import Surroundings, recording_surroundings
 from loopwright.compiler.tracing.graph import Floats, Trace
 from loopwright.compiler.tracing.linking import Linker, PythonCallee
 from loopwright.compiler.tracing.rebinding import rebound
 from loopwright.compiler.tracing.switching import switching_times
 from loopwright.compiler.tracing.tracer import Untraceable
+from loopwright.diagrams.assembly.claims import Claim
 from loopwright.diagrams.assembly.nodes import Node
+from loopwright.diagrams.assembly.rates import is_triggered
 from loopwright.errors import DiagramError, count
 
 _PLAIN = (np.ndarray, float, int, str, type(None))
@@ -59,6 +61,20 @@ def share_traces(nodes: Iterable[Node]) -> None:
                     method.twin = first.methods[name]
 
 
+def is_users_class(node: Node) -> bool:
+    """Whether the block's properties and initial state are users' code too, which no record covers."""
+    return not type(node.block).__module__.startswith("loopwright.")
+
+
+def starts_elsewhere(node: Node) -> bool:
+    """Whether the block now gives another initial state than when it was assembled."""
+    try:
+        now = node.block.initial_state(Setup(node.widths, node.dt, node.path, is_triggered(node)))
+        return not (np.array_equal(vector(now.x), node.initial.x) and np.array_equal(vector(now.z), node.initial.z))
+    except Exception:  # assembling anew will explain it
+        return True
+
+
 @functools.lru_cache(maxsize=4096)
 def _slices(sizes: tuple[int, ...]) -> list[slice]:
     return [slice(a, b) for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=2))]
@@ -76,13 +92,17 @@ class Method:
         self.n_arguments = parts[-1].stop
         self.reason: str | None = None  # why it cannot be traced
         self._surroundings: list[Surroundings] = []
+        self.claim: Claim | None = None  # if the trace is of users' Python
+        self._refuted: Trace | None = None
         self.first_block = node.block
         self.twin: Method | None = None  # the same method of an equal block, whose trace serves both
 
-    def function(self, workspace: Any = None, tracing: bool = False) -> Callable[[Any], Any]:
-        node, name = self.node, self.name
-        method = getattr(node.block, name)
-        if tracing and not type(node.block).__module__.startswith("loopwright.blocks."):
+    def function(
+        self, workspace: Any = None, tracing: bool = False, block: Block | None = None
+    ) -> Callable[[Any], Any]:
+        node, name, block = self.node, self.name, block or self.node.block
+        method = getattr(block, name)
+        if tracing and not type(block).__module__.startswith("loopwright.blocks."):
             method = rebound(method)
         (x, z, side, fired, delayed), outputs = (
             (part if part.stop > part.start else None for part in self._state),
@@ -154,20 +174,33 @@ class Method:
         return trace
 
     def _capture(self, checked: Trace | None) -> Trace | None:
-        block = self.node.block
-        self.reason = block.python_methods.get(self.name)
+        block, old = self.node.block, self.claim
+        self.reason, self.claim = block.python_methods.get(self.name), None
         if self.reason:
             return None
         try:
+            if not block.runs_user_code:
+                return capture(self.function(tracing=True), self.n_arguments)
             with recording_surroundings() as self._surroundings:
-                trace = capture(self.function(tracing=True), self.n_arguments)
+                trace, marks = capture_with_marks(self.function(tracing=True), self.n_arguments)
         except Untraceable as refusal:
             self.reason = str(refusal)
             return None
-        known = checked and checked.same_structure(trace) and np.array_equal(checked.constants, trace.constants)
-        if block.runs_user_code and not known:
-            self.reason = disagreement(trace, self.function({}), self.probes())
-        return None if self.reason else trace
+        if self._surroundings and not trace.callees:
+            for_tracing = functools.partial(self.function, tracing=True, block=block)
+            claim = Claim(self.node.path, trace, marks, self.function({}), for_tracing, self._surroundings)
+            if old and checked and claim.repeats(old):
+                claim.identity = old.identity
+            elif found := claim.fault(self.probes(), excused=Exception):
+                self.reason = found.reason
+                return None
+            self.claim = claim
+        return trace
+
+    def refute(self, reason: str) -> None:
+        """Has it run in Python after all. The solver still lands on the times at which its trace switches."""
+        if self.trace:
+            self._refuted, self.trace, self.claim, self.reason, self._surroundings = self.trace, None, None, reason, []
 
     def is_current(self) -> bool:
         """Whether nothing that users' code can read has changed since it was traced."""
@@ -178,8 +211,11 @@ class Method:
         old = self.__dict__.get("trace")
         if old is None:
             return True
+        before = self.claim
         self.trace = new = self._capture(old)
-        return new is not None and new.same_structure(old)
+        after = self.claim
+        fits = before.marks.same_structure(after.marks) if before and after else before is after
+        return new is not None and new.same_structure(old) and fits
 
     def probes(self, number: int = 4) -> list[Floats]:
         """Arguments to test it at: the initial ones, then others at growing distances from those."""
@@ -187,9 +223,9 @@ class Method:
         parts = [[s.last_instant] * 2, s.x, s.z, s.side, 0 * s.side, s.delayed, *(s.y if self._outputs else ())]
         first = np.concatenate([*parts, *(source.value for source in node.sources if source)])
         random = np.random.default_rng(0)
-        points = [first]
+        points, sizes = [first], np.where(np.isfinite(first), abs(first) + 1, 0.0)
         for spread in np.geomspace(0.1, 5, number - 1):
-            point = first + spread * (abs(first) + 1) * random.uniform(-1, 1, len(first))
+            point = first + spread * sizes * random.uniform(-1, 1, len(first))
             point[0] = point[1] = first[0] + abs(point[0] - first[0])
             for part in self._state[2:4]:
                 point[part] = np.sign(point[part])
@@ -211,5 +247,6 @@ class Method:
 
     def jumps(self) -> list[float | Periodic]:
         """The times at which the code itself switches, as in `if t > 5`."""
-        found = sorted(switching_times(self.trace, 0)) if self.trace else []
+        trace = self.trace or self._refuted
+        found = sorted(switching_times(trace, 0)) if trace else []
         return [Periodic(period, time) if period else time for time, period in found]

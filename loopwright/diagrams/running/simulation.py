@@ -20,6 +20,7 @@ from loopwright.diagrams.handles import Name
 from loopwright.diagrams.operating_point import OperatingPoint, Values, drive, impose
 from loopwright.diagrams.parameters import Parametrized
 from loopwright.diagrams.result import Event, Result, Statistics
+from loopwright.diagrams.running.checking import Checker
 from loopwright.diagrams.running.diagnosis import diagnose
 from loopwright.diagrams.running.extent import check_length, recording_times
 from loopwright.diagrams.running.instant import Instant
@@ -59,7 +60,9 @@ class Simulation:
     `simulation["plant"]` is a signal's present value. Later changes to the diagram do not reach it.
     """
 
-    def __init__(self, diagram: Runnable, settings: Settings, initial: Initial = None, quiet: bool = False) -> None:
+    def __init__(
+        self, diagram: Runnable, settings: Settings, initial: Initial = None, quiet: bool = False, stepped: bool = True
+    ) -> None:
         began, compilations = time.perf_counter(), jit.compilations()
         if is_fixed_step(settings.solver) and settings.step is None and settings.stop is None:
             raise DiagramError(f"The solver {settings.solver!r} needs a step, or a stop time to choose one from.")
@@ -80,6 +83,8 @@ class Simulation:
             linker = Linker(self._equations.constants)
             stiff_parts = functools.partial(_stiff_parts, self._assembly, settings)
             self._scheduler = Scheduler(system, self._recording.programs, linker, memory, settings, stiff_parts)
+            claims = self._equations.logbook.claims
+            self._checker = Checker(diagram, initial, claims, stepped) if claims else None
         self._run = self._scheduler.run
         if isinstance(initial, Result):
             self._take_over(initial._ending)
@@ -154,6 +159,12 @@ class Simulation:
             raise DiagramError(f"Cannot run to t = {until:g}; the run is at t = {self.t:g}.")
         if self.stopped:
             return
+        if self._checker:
+            self._checker.advance(self, until, inputs)
+        else:
+            self._advance(until, inputs)
+
+    def _advance(self, until: float, inputs: Values | None) -> None:
         start = self._run.origin + self._run.start
         check_length(self._settings, self._scheduler.system, start, until - self.t, self._run.record.width)
         if inputs:
@@ -178,6 +189,8 @@ class Simulation:
     def _go(self, until: float, bar: Bar) -> bool:
         """False if a block ended the run."""
         status = self._scheduler.advance(until, None if self._quiet else bar)
+        if self._checker:
+            self._checker.examine(self)
         if status == state.STOPPED:
             self._stopped_by = self._alerts[self._run.culprit][0].path
         elif status != state.DONE:
@@ -249,7 +262,7 @@ class Simulation:
             for t, index, direction in written("watch", "events", run.watch.n_events).tolist()
         ]
         counts = (run.steps, run.rejected, run.stiff_steps, run.evaluations, run.jacobians, run.instants + 1)
-        return Result(
+        result = Result(
             self._name,
             table.copy() if copy else table,
             self._recording.catalogue,
@@ -262,6 +275,7 @@ class Simulation:
             written("record", "edges", run.record.n_edges).copy(),
             ending,
         )
+        return self._checker.completed(result) if self._checker else result
 
 
 def _stiff_parts(assembly: Assembly, settings: Settings, linker: Linker) -> tuple[StiffParts, Linker]:
@@ -274,7 +288,7 @@ def _stiff_parts(assembly: Assembly, settings: Settings, linker: Linker) -> tupl
 def first_instant(diagram: Runnable, initial: Initial, time: float | None, lenient: bool = False) -> Instant:
     """The start of a run. If `lenient`, that instant may be one at which the diagram fails."""
     start = diagram.settings.start if time is None else time
-    simulation = Simulation(diagram, Settings(start=start, signals=(), allow_nan=True), initial)
+    simulation = Simulation(diagram, Settings(start=start, signals=(), allow_nan=True), initial, stepped=False)
     simulation._snapshots.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LoopwrightWarning)
@@ -294,7 +308,7 @@ def simulate(
             raise DiagramError(f"{diagram.name!r} has no stop time. Give one, as in simulate(10.0).")
         settings = settings.replace(stop=float(np.max(settings.times)))
     assert settings.stop is not None
-    simulation = Simulation(diagram, settings, initial, quiet)
+    simulation = Simulation(diagram, settings, initial, quiet, stepped=False)
     simulation.advance(settings.stop, inputs)
     for when, node in simulation._snapshots:
         simulation._warn((node, when), f"{node.path} took no snapshot at t = {when:g}: the run ended before then.")
