@@ -16,7 +16,7 @@ from loopwright.blocks.delays import PadeOrder
 from loopwright.blocks.linear.realization import Realization, from_entries, from_polynomials
 from loopwright.blocks.mpc.tuning import Names
 from loopwright.blocks.parameters import Array, Table, Vector
-from loopwright.errors import count, suggest
+from loopwright.errors import count, suggest, warn
 
 
 def _polynomials(value: Any) -> tuple[tuple[Any, ...], ...]:
@@ -25,9 +25,10 @@ def _polynomials(value: Any) -> tuple[tuple[Any, ...], ...]:
         rows = [[np.array(entry, dtype=float) for entry in row] for row in value]
         if not (rows and rows[0]) or any(entry.ndim > 1 or not entry.size for row in rows for entry in row):
             raise ValueError
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError, OSError):  # python-control raises the last
         raise ValueError(
-            "must have a row for each output, and in it a number or a list of coefficients for each input"
+            "must have a row for each output, and in it a number or a list of coefficients for each input. "
+            "For a transfer matrix G of python-control, give G.num and G.den"
         ) from None
     if len(set(map(len, rows))) > 1 or not all(np.isfinite(entry).all() for row in rows for entry in row):
         raise ValueError("must have rows of equal length, and finite numbers")
@@ -106,7 +107,20 @@ class TransferMatrix(Identified):
             raise ValueError(f"dead_times must be one number or a {shape} matrix (outputs by inputs), and not negative")
         if self.sample_time is not None:
             raise ValueError("it is continuous, so it takes no sample_time. To sample it, use c2d")
-        self._realization  # noqa: B018 (making it checks the entries)
+        A, B, _, _ = self._realization
+        poles = np.linalg.eigvals(A)
+        for pole in poles[poles.real > 1e-9 * abs(poles).max(initial=0)] if len(self._times) > 1 else ():
+            shifts = np.kron(np.exp(-pole * np.array(self._times))[:, None], np.eye(self._shape[1]))
+            reach = np.hstack(
+                [(A - pole * np.eye(len(A))) / abs(pole), B @ shifts / abs(B @ shifts).max(axis=0).clip(1e-300)]
+            )
+            if np.linalg.svd(reach, compute_uv=False)[-1] < 1e-10:
+                warn(
+                    f"TransferMatrix: entries with different dead times share the unstable pole {pole.real:.4g}, so it "
+                    "has a copy that no input can stabilize. Give them equal dead times, and put TransportDelays "
+                    "after it."
+                )
+                break
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -182,6 +196,14 @@ class StepResponse(Identified):
         super().__post_init__()
         for name in set(self.integrating).difference(self._output_names):
             raise ValueError(f"integrating cannot hold {name!r}. {suggest(name, self._output_names)}")
+        table, part = self.responses.reshape(-1, *self._shape), len(self.responses) // 5
+        if part > 1:
+            ramps = abs(table[-1] - table[-1 - part]) > 0.1 * abs(table).max(axis=(0, 2))[:, None]
+            moving = [name for name, row in zip(self._output_names, ramps) if row.any()]
+            for name in (name for name in moving if name not in self.integrating):
+                warn(
+                    f"StepResponse: {name} is still moving at the end. Lengthen the table, or name it in `integrating`."
+                )
 
     @property
     def _shape(self) -> tuple[int, int]:

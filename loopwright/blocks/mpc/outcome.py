@@ -47,9 +47,19 @@ def status_alerts(status: Signal, fallback: str, may_relax: bool = False) -> tup
     infeasible = relaxing if fallback == "relax" else f"its problem is infeasible{action}. {advice}"
     return (
         Alert(kind, status == float(Status.INFEASIBLE), infeasible),
-        Alert(kind, failed, f"its solver found no solution{action}. Check the scale of the weights and bounds"),
+        Alert(kind, failed, f"its solver found no solution{action}. Check the weights and bounds, and their scale"),
         Alert(kind, status == float(Status.INVALID), f"an input is NaN or infinite{action}"),
     )
+
+
+def counted_gaps(counts: Signal, y: Signal) -> Signal:
+    """The ticks for which each measurement has been missing. Before the first, the count goes down from -1."""
+    return np.where(np.isfinite(y), 0.0, np.where(counts < 0, counts - 1, counts + 1))
+
+
+def gap_alert(counts: Signal, longest: int, span: str) -> Alert:
+    is_blind = np.any(abs(counts) > longest) if len(counts) else False
+    return Alert("warning", is_blind, f"a measurement has been NaN for longer than {span}, so the model stands in")
 
 
 def instability_alert(is_unstable: Any) -> Alert:

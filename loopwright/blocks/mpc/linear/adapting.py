@@ -17,6 +17,7 @@ from loopwright.blocks.mpc.linear.controller import Controller, Options
 from loopwright.blocks.mpc.linear.feedback import Feedback, Wires
 from loopwright.blocks.mpc.linear.formulation import Formulation
 from loopwright.blocks.mpc.linear.plant import Plant
+from loopwright.blocks.mpc.linear.runaway import Runaway
 from loopwright.blocks.mpc.linear.tuning import Tuning
 from loopwright.blocks.mpc.outcome import finite_or
 from loopwright.blocks.mpc.roles import carried_by
@@ -139,10 +140,20 @@ class Runner:
                 raise DiagramError(f"{port} takes one value, {count(size)} or a whole matrix, not {wires[port][0]}")
         if "manual_value" in wires and "manual" not in wires:
             raise DiagramError("manual_value counts only while manual is positive, so wire that too")
-        self.step = self._special_step if self._design_ports or "manual" in wires else self._plain_step
+        self._is_plain, self._awaits_readings = not (self._design_ports or "manual" in wires), "x" not in wires
+        self._runaway = Runaway(max(designer.tuning.horizon, 10) * self._dt)
 
-    def _plain_step(self, z: Floats, inputs: Sequence[Signal]) -> tuple[Any, ...]:
-        return self._controller.step(self._parts((*inputs, z, ONE)), self._solver)
+    def step(self, t: float, z: Floats, inputs: Sequence[Signal]) -> tuple[Any, ...]:
+        """The block's outputs. "memory" ends in 1 for an unstable design, and in 2 while the loop runs away."""
+        if self._awaits_readings:
+            z, self._awaits_readings = self._controller.feedback.with_first_readings(z, self._parts((*inputs, z, ONE)))
+        if self._is_plain:
+            outputs = self._controller.step(self._parts((*inputs, z, ONE)), self._solver)
+        else:
+            outputs = self._special_step(z, inputs)
+        if self._runaway.note(t, outputs[2][0]) and not outputs[-1][-1]:
+            outputs[-1][-1] = 2.0
+        return outputs
 
     def _design(self, *values: bytes) -> tuple[Controller, Any] | str:
         """The controller and its solver, or the status that says why there is none."""

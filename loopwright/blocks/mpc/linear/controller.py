@@ -49,7 +49,7 @@ class Controller:
         status, cost, memory = slice(-2, -1), slice(-1, None), slice(ends[-1], -2)
         self._ports = operator.itemgetter(self._u, status, cost, u_plan, y_plan, self._estimate, memory)
         self.problem: Any = self._large() if self._is_large() else self._condensed()
-        self._growth = self._nominal_growth()
+        self._is_unstable = float(self._nominal_growth() > UNSTABLE_FROM)
 
     def _is_large(self) -> bool:
         """Whether an interior-point method on all states and inputs is likely quicker in the worst tick."""
@@ -143,7 +143,7 @@ class Controller:
         return {"last u": results[self._u], "last x": results[self._estimate], "memory": results[self._memory]}
 
     def _nominal_growth(self) -> float:
-        """By how much the loop's fastest-growing mode grows in a step, with a perfect model; 0 if none grows."""
+        """The growth in a step of the loop's fastest mode, with a perfect model; 0 where theory says that none does."""
         tuning = self.tuning
         is_regulator = (
             tuning.terminal in ("riccati", "set") and "terminal" not in tuning.weights and tuning.is_free.all()
@@ -151,8 +151,7 @@ class Controller:
         if tuning.terminal == "equality" or (is_regulator and spectral_radius(self.formulation.tail_loop) < 1):
             return 0.0
         data = self.feedback.unsurprised()
-        growth = spectral_radius(np.vstack([self.feedback.present(data).x, self.law(data)["last u"]]))
-        return growth if growth > UNSTABLE_FROM else 0.0
+        return spectral_radius(np.vstack([self.feedback.present(data).x, self.law(data)["last u"]]))
 
     def solver(self) -> Any:
         """What one run keeps from solve to solve."""
@@ -189,7 +188,7 @@ class Controller:
         return self._outputs(outcome, *self._forecast(data))
 
     def _outputs(self, outcome: str, results: Floats, cost: float) -> tuple[Any, ...]:
-        results[-3], results[-2], results[-1] = self._growth, CODES[outcome], cost
+        results[-3], results[-2], results[-1] = self._is_unstable, CODES[outcome], cost
         return self._ports(results)
 
     def _hard_limits(self, data: Floats) -> list[Floats]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,8 @@ Wires = Mapping[str, tuple[int, tuple[str, ...]]]
 def state_parts(tuning: Tuning, hidden: Floats, widths: Mapping[str, int], keeps_plan: bool) -> dict[str, Floats]:
     """The parts of the block's state, each at the operating point. hidden: the states within the dead times.
 
-    "memory" is those, and then the disturbances of an `Observer`. "missing" counts the ticks since each measurement.
+    "memory" is those, and then the disturbances of an `Observer`. "missing" counts the ticks
+    since each measurement, and downwards until the first.
     """
     x, u, d, y, _ = tuning.roles
     parts, is_observed = {"last u": u.point}, "x" not in widths
@@ -148,6 +149,18 @@ class Feedback:
         y[~known] = (expected + self.observer.bridged(y - expected, known))[~known]
         return True
 
+    def with_first_readings(self, z: Floats, parts: Sequence[Floats]) -> tuple[Floats, bool]:
+        """The state, with each output that is measured for the first time taken to have long been there; and whether
+        any is still awaited. parts: the data, in plant units."""
+        assert self.observer and self._last
+        awaited, data = z[self.places["missing"]] < 0, np.concatenate(parts) - self.origin
+        if (is_first := awaited & np.isfinite(data[self.places["y"]])).any():
+            data = np.nan_to_num(data, posinf=0, neginf=0)[:, None]
+            surprises = (data[self.places["y"]] - self._expected_outputs(data, self._expected(data)))[:, 0]
+            z = z.copy()
+            z[self._last] += self.observer.rest[:, len(self.plant.A) :] @ (surprises * is_first)
+        return z, bool(awaited.any() or not z[self.places["started"]][0])
+
     def despite_gaps(self, data: Floats, far: float) -> tuple[Floats, Present]:
         """The data as a column without gaps. A lost x is taken to have stayed, so a steady loop feels nothing."""
         lost = ~(abs(data) <= far)
@@ -167,10 +180,14 @@ class Feedback:
         known, B, D = np.concatenate([u - inputs.point, d - disturbances.point]), np.hstack([B, Bd]), np.hstack([D, Dd])
         if self.observer:
             by_push, by_y = np.hsplit(self.observer.rest, [len(A)])
-            y = finite_or(given["y"] - self.origin[self.places["y"]], 0.0)
+            # Until its first reading an output is taken to be at its setpoint, so that nothing moves for its sake.
+            controlled, outputs = self.tuning.roles.controlled, np.eye(self.tuning.roles.y.size)
+            r = given["r"][controlled.order(self.wires["r"][1])] if "r" in given else controlled.point
+            wanted = outputs[np.ix_(self.measured, controlled.places)] @ finite_or(r - controlled.point, 0.0)
+            y = finite_or(given["y"] - self.origin[self.places["y"]], wanted)
             state: Any = (by_push @ B - by_y @ D[self.measured]) @ known + by_y @ y + by_push @ self._push
             state = state + self.origin[self._last]
-            return {"last x": state[: x.size], "memory": state[x.size :]}
+            return {"last x": state[: x.size], "memory": state[x.size :], "missing": np.isfinite(given["y"]) - 1.0}
         own = finite_or(given["x"][x.order(self.wires["x"][1])], x.point)
         if (n := x.size) == len(A):
             return {"last x": own}

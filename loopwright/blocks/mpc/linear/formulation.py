@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopwright.blocks.mpc.linear.lookahead import later_rows
 from loopwright.blocks.mpc.linear.plant import Plant
 from loopwright.blocks.mpc.linear.terminal import invariant_rows, steady_target
 from loopwright.blocks.mpc.linear.tuning import Tuning
@@ -20,6 +21,10 @@ from loopwright.blocks.mpc.tuning import root
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError
 from loopwright.solvers.riccati import Regulator, regulator, spectral_radius
+
+
+class NoTerminalCost(DiagramError):
+    """No regulator has a finite cost."""
 
 
 class Present(NamedTuple):
@@ -77,6 +82,7 @@ class Formulation:
             kind: np.insert(W, [own] * (len(plant.A) - own), 0.0, axis=1) if kind in ("dx", "terminal") else W
             for kind, W in tuning.weights.items()
         }
+        self._later_rows = functools.cache(lambda output: later_rows(plant, output, tuning.horizon))
         self._invariant: dict[tuple[str, int], Floats] = {}
 
     @functools.cached_property
@@ -202,7 +208,7 @@ class Formulation:
             cost = np.vstack([cost, W["dx"] @ (step[:n] - x)])
         if best := regulator(step[:, :-m], step[:, -m:], cost[:, :-m], cost[:, -m:]):
             return best
-        raise DiagramError(
+        raise NoTerminalCost(
             "the inputs cannot bring all the weighted outputs to rest at their setpoints, so there is no Riccati "
             "terminal cost. Name fewer outputs in `controlled`, or choose terminal='stage'"
         )
@@ -232,7 +238,27 @@ class Formulation:
                     self._invariant[kind, signal] = invariant_rows(distance[signal], self._tail_parts[1])
                 later = final[signal] + self._invariant[kind, signal] @ state
                 values, steps = np.vstack([values, later]), np.append(steps, [N + 1] * len(later))
+            elif kind == "y" and tuning.terminal != "stage" and len(later := self._later(now, path, signal)):
+                values, steps = np.vstack([values, later]), np.append(steps, [N] * len(later))
             yield Term(values, steps)
+
+    def _later(self, now: Present, path: Path, output: int) -> Floats:
+        _, B, Bd, C, _, _ = self.plant
+        by_state, by_push = self._later_rows(output)
+        if not len(by_state):
+            return by_state
+        push = B @ path.u[-1] + Bd @ now.d[-1] + now.drift
+        return path.y[-1, output] + (by_state - C[output]) @ path.x[-1] + by_push @ push
+
+    @functools.cached_property
+    def is_blind(self) -> bool:
+        """Whether the cost ends before any input can reach some output that it weighs."""
+        if self.tuning.terminal != "stage" or "terminal" in self.weights:
+            return False
+        reached = self.controlled.step_responses(self.tuning.horizon + 1)[:, :, : self.plant.B.shape[1]].any(
+            axis=(0, 2)
+        )
+        return bool((self.weights["y"].any(axis=0) & ~reached & self.controlled.dead_steps().any(axis=1)).any())
 
     def mixed(self, now: Present, path: Path, slopes: Floats) -> Floats:
         """slopes (x, u, y, r, d), for the input of each sample and the other signals at its end."""

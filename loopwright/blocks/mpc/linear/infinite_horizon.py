@@ -17,7 +17,15 @@ from loopwright.blocks.linear.plants import LinearPlant, PlantModel
 from loopwright.blocks.mpc.linear.modes import ModeLayout
 from loopwright.blocks.mpc.linear.plant import Plant, roles_of
 from loopwright.blocks.mpc.linear.slacks import Design, Tuning, design
-from loopwright.blocks.mpc.outcome import STATUSES, fallback_input, finite_or, instability_alert, status_alerts
+from loopwright.blocks.mpc.outcome import (
+    STATUSES,
+    counted_gaps,
+    fallback_input,
+    finite_or,
+    gap_alert,
+    instability_alert,
+    status_alerts,
+)
 from loopwright.blocks.mpc.roles import Roles, carried_by
 from loopwright.blocks.mpc.tuning import Bounds, Names, PerSignal, Weight
 from loopwright.blocks.parameters import Count
@@ -30,6 +38,7 @@ if TYPE_CHECKING:
     from loopwright.blocks.mpc.linear.review import Review
 
 PORTS = ("y", "r", "u_applied", "y_min", "y_max", "d")
+LONGEST_GAP = 30  # samples without a measurement that pass without a warning
 FAR = 1e30  # stands for an open end of a zone, since 0 * inf is NaN
 
 
@@ -161,13 +170,16 @@ class InfiniteHorizonMPC(Block):
         return self._roles.initial_input(self.u_initial), 0.0, 0.0, 0.0, 0.0, 0.0
 
     def initial_state(self, setup: Setup) -> State:
-        """z is the last input, the state predicted for the next tick, the last d, and whether the run has started."""
+        """z is the last input, the state predicted for the next tick, the last d, the count of each output's missing
+        measurements, and whether the run has started."""
         u = self._roles.initial_input(self.u_initial)
-        return State(z=np.concatenate([u, np.zeros(len(self._design(setup.dt).A) + self._roles.d.size + 1)]))
+        return State(
+            z=np.concatenate([u, np.zeros(len(self._design(setup.dt).A) + self._roles.d.size + self._roles.y.size + 1)])
+        )
 
-    def _parts(self, s: State) -> tuple[Signal, Signal, Signal]:
-        m, end = self._roles.u.size, len(s.z) - 1 - self._roles.d.size
-        return s.z[:m], s.z[m:end], s.z[end:-1]
+    def _parts(self, s: State) -> tuple[Signal, Signal, Signal, Signal]:
+        m, gaps = self._roles.u.size, len(s.z) - 1 - self._roles.y.size
+        return s.z[:m], s.z[m : gaps - self._roles.d.size], s.z[gaps - self._roles.d.size : gaps], s.z[gaps:-1]
 
     def _given(self, s: State, inputs: Sequence[Signal]) -> dict[str, Signal]:
         """The wired signals in the model's order, less the operating point."""
@@ -179,13 +191,14 @@ class InfiniteHorizonMPC(Block):
         return given
 
     def start(self, t: float, s: State, *inputs: Signal) -> State:
-        """The plant is taken to have been at rest at its first measurement."""
-        given, (u, x, d), p = self._given(s, inputs), self._parts(s), self._roles.y.size
-        first = np.concatenate([u, finite_or(given["y"], 0.0), x[p:], finite_or(given.get("d", d), d), [1.0]])
+        """The plant is taken to have been at rest at its first measurement and, until that comes, at its setpoint."""
+        given, (u, x, d, _), p = self._given(s, inputs), self._parts(s), self._roles.y.size
+        level = finite_or(given["y"], finite_or(given.get("r", np.zeros(p)), 0.0))
+        first = np.concatenate([u, level, x[p:], finite_or(given.get("d", d), d), np.isfinite(given["y"]) - 1.0, [1.0]])
         return State(z=np.where(s.z[-1] > 0, s.z, first))
 
     def output(self, t: float, s: State, *inputs: Signal) -> Any:
-        given, (last, _, _), roles = self._given(s, inputs), self._parts(s), self._roles
+        given, (last, *_), roles = self._given(s, inputs), self._parts(s), self._roles
         design = self._design(s.dt, "y_min" in given or "y_max" in given)
         if not s.workspace:
             s.workspace["solver"] = design.problem.solver(self.solver)
@@ -205,20 +218,25 @@ class InfiniteHorizonMPC(Block):
         return np.where(is_open, r, np.maximum(lower, -FAR)), np.where(is_open, r, np.minimum(upper, FAR))
 
     def update(self, t: float, s: State, *inputs: Signal) -> Signal:
-        design, given, (last, _, d), u = self._design(s.dt), self._given(s, inputs), self._parts(s), s.y[0]
+        design, given, (last, _, d, gaps), u = self._design(s.dt), self._given(s, inputs), self._parts(s), s.y[0]
         if "u_applied" in given:
             u = finite_or(given["u_applied"] + self._roles.u.point, u)
         x, dd = self._estimate(s, given)
-        return np.concatenate([u, design.A @ x + design.B @ (u - last) + design.Bd @ dd, d + dd, [1.0]])
+        return np.concatenate(
+            [u, design.A @ x + design.B @ (u - last) + design.Bd @ dd, d + dd, counted_gaps(gaps, given["y"]), [1.0]]
+        )
 
     def alerts(self, t: float, s: State, *inputs: Signal) -> Sequence[Alert]:
-        return *status_alerts(s.y[1], self.fallback), instability_alert(self._design(s.dt).is_unstable)
+        gaps = gap_alert(self._parts(s)[3], LONGEST_GAP, f"{LONGEST_GAP} samples")
+        return *status_alerts(s.y[1], self.fallback), instability_alert(self._design(s.dt).is_unstable), gaps
 
     def _estimate(self, s: State, given: Mapping[str, Signal]) -> tuple[Signal, Signal]:
         """The state, and the change of the measured disturbances."""
-        design, (_, x, d) = self._design(s.dt), self._parts(s)
+        design, (_, x, d, gaps) = self._design(s.dt), self._parts(s)
         dd = finite_or(given["d"] - d, 0.0) if "d" in given else d
-        return x + design.L @ finite_or(given["y"] - design.C @ x - design.Dd @ dd, 0.0), dd
+        surprises = finite_or(given["y"] - design.C @ x - design.Dd @ dd, 0.0)
+        first = np.where(gaps < 0, surprises, 0.0)  # a first reading is believed whole
+        return np.concatenate([x[: len(first)] + first, x[len(first) :]]) + design.L @ (surprises - first), dd
 
     @functools.cached_property
     def _designs(self) -> dict[tuple[float, bool], Design]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY
@@ -18,9 +19,10 @@ from loopwright.blocks.mpc.bounded import Bounded, bound_ports
 from loopwright.blocks.mpc.linear.adapting import WEIGHT_PORTS, Designer, Runner, model_widths
 from loopwright.blocks.mpc.linear.controller import Options
 from loopwright.blocks.mpc.linear.feedback import places, state_parts
+from loopwright.blocks.mpc.linear.formulation import NoTerminalCost
 from loopwright.blocks.mpc.linear.plant import roles_of
 from loopwright.blocks.mpc.linear.tuning import Mixed, Tuning, positive, ranks_from
-from loopwright.blocks.mpc.outcome import finite_or, instability_alert, status_alerts
+from loopwright.blocks.mpc.outcome import counted_gaps, finite_or, gap_alert, instability_alert, status_alerts
 from loopwright.blocks.mpc.roles import Roles
 from loopwright.blocks.mpc.stage_function import StageFunction
 from loopwright.blocks.mpc.tuning import Names, PerSignal, Weight, moves_of, per_signal, root, weight_matrix
@@ -71,7 +73,8 @@ class LinearMPC(Bounded):
     filter_time: with `y` alone, how long the filter takes to believe a change in each output: 0 is at once, as in
         DMC, and inf puts everything down to loads. By default it is 0.8 samples.
     load_time: about how long it takes to learn a load at each input, or inf to expect none. By default none is
-        expected, unless the plant integrates or is unstable; then it is the horizon, or longer for a long dead time.
+        expected, unless the plant is very slow, integrates or is unstable; then it is the horizon, or longer for a
+        long dead time.
     terminal: "riccati" adds the cost of the unconstrained regulator from step N on. "stage" weighs step N like the
         others. "equality" makes the plan end at its target. "set" is "riccati", and makes the plan end where that
         regulator keeps the hard bounds for ever.
@@ -213,7 +216,12 @@ class LinearMPC(Bounded):
         """
         from loopwright.blocks.mpc.linear.reviewing import review_linear
 
-        return review_linear(self._designer, self.sample_time, self.disturbances, plant, r, feedback)
+        try:
+            return review_linear(self._designer, self.sample_time, self.disturbances, plant, r, feedback)
+        except NoTerminalCost as fault:  # the review can still say why
+            review = self.replace(terminal="stage").review(plant, r=r, feedback=feedback)
+            first = f"The controller cannot run: {fault}. The figures are for terminal='stage'."
+            return dataclasses.replace(review, findings=[first, *review.findings])
 
     @functools.cached_property
     def input_ports(self) -> Ports:
@@ -281,7 +289,7 @@ class LinearMPC(Bounded):
         if not s.workspace:
             names = [port.name for port in as_ports(self.input_ports)]
             s.workspace["step"] = Runner(self._designer, s.dt, self._wires(s, inputs), names).step
-        return s.workspace["step"](s.z, inputs)
+        return s.workspace["step"](t, s.z, inputs)
 
     def update(self, t: float, s: State, *inputs: Signal) -> Signal:
         given, wires = self._wired(inputs), self._wires(s, inputs)
@@ -291,9 +299,7 @@ class LinearMPC(Bounded):
         new = {"last u": u, "last x": state, "memory": memory[:-1], "started": np.ones(1), "plan": plan}
         if "started" in parts:
             new["last d"] = self._disturbances(given, wires, parts)
-            new["missing"] = (
-                parts["missing"] if "x" in given else np.where(np.isfinite(given["y"]), 0.0, parts["missing"] + 1)
-            )
+            new["missing"] = parts["missing"] if "x" in given else counted_gaps(parts["missing"], given["y"])
         return np.concatenate([new[name] for name in parts])
 
     def _disturbances(
@@ -304,14 +310,21 @@ class LinearMPC(Bounded):
         return finite_or(given["d"][self._tuning.roles.d.order(wires["d"][1])], parts["last d"])
 
     def alerts(self, t: float, s: State, *inputs: Signal) -> Sequence[Alert]:
-        missing = self._state_parts(s, self._wired(inputs)).get("missing", np.zeros(0))
-        is_blind = np.any(missing > self.horizon) if len(missing) else False
+        given, trouble = self._wired(inputs), s.y[-1][-1]
+        has_target = self.u_target is not None or "u_target" in given
+        is_idle = has_target and self.u_weight is None and "u_weight" not in given and self.fallback != "nominal"
+        is_blind = self._designer.nominal(s.dt, self._wires(s, inputs)).formulation.is_blind
+        runaway = (
+            "its cost has grown ever faster for several horizons, so the loop is running away. The model may be too "
+            "far off, or a bound may leave it an inverse response; then make control_horizon far shorter than horizon"
+        )
         return (
             *status_alerts(s.y[1], self._designer.options.fallback, may_relax=True),
-            instability_alert(s.y[-1][-1] > 0),
-            Alert(
-                "warning", is_blind, "a measurement has been NaN for longer than the horizon, so the model stands in"
-            ),
+            instability_alert(trouble == 1),
+            gap_alert(self._state_parts(s, given).get("missing", np.zeros(0)), self.horizon, "the horizon"),
+            Alert("warning", trouble == 2, runaway),
+            Alert("warning", is_blind, "its horizon ends within the dead time of an output. Lengthen it"),
+            Alert("warning", is_idle, "u_target has no effect without a u_weight"),
         )
 
     def as_equations(self, widths: Mapping[str, int]) -> dict[str, Any]:

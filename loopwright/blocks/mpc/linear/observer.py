@@ -62,7 +62,7 @@ class Observer(NamedTuple):
         wander = np.zeros(n + p + m)
         wander[n + np.array(measured)], wander[n + p :] = noises.outputs * noises.y_unit, noises.loads
         used, unit = np.append(np.ones(n, bool), wander[n:] > 0), np.append(units[0], wander[n:])
-        unit = unit[used]
+        unit, whole_A[~used] = unit[used], 0.0
         A, C = whole_A[np.ix_(used, used)] * unit / unit[:, None], whole_C[:, used] * unit / noises.y_unit[:, None]
         process = np.eye(len(A))[n:]
         if spectral_radius(plant.A) > 1:  # the filter must never be certain of a mode that grows

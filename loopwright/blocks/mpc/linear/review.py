@@ -15,7 +15,7 @@ class Review:
     """Printing it gives a summary. The figures on stability hold away from the bounds, where the loop is linear.
 
     nominally_stable: whether the loop is stable with a perfect model.
-    stable: whether it is with the plant that was given. The next four figures are for that plant too.
+    stable: whether it is with the plant that was given. The next four figures, and `reach`, are for that plant too.
     gain_range: the least and the greatest factor on all the plant's gains together that leave it stable. NaN if it is
         not stable as it is.
     input_gain_ranges: the same for the gains of each input alone.

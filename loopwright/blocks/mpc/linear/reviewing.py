@@ -157,6 +157,7 @@ def _review(subject: Subject, plant: Plant | None, r: Any) -> Review:
     errors = {roles.y.signals.names[i]: 1 - (real.C @ x + real.D @ u)[i, k] for i, k in subject.held.items()}
     offsets = {name: round(float(error), 6) + 0.0 if stable else math.nan for name, error in errors.items()}
     steady = Steady(subject.model, roles, dt)
+    actual = steady if plant is None else Steady(plant, roles, dt)
     gains, (dead_time, settling_time) = steady.gains(held), steady.times()
     review = Review(
         nominally_stable,
@@ -168,15 +169,19 @@ def _review(subject: Subject, plant: Plant | None, r: Any) -> Review:
         gains,
         steady.rank(held),
         condition(gains),
-        {name: steady.reach("y", k, subject.bounds["u"]) for k, name in enumerate(roles.y.signals.names)},
+        {name: actual.reach("y", k, subject.bounds["u"]) for k, name in enumerate(roles.y.signals.names)},
         settling_time,
         subject.horizon * dt,
         (),
     )
+    if plant is not None:  # its states are not the model's
+        on_states = subject.mixed is not None and subject.mixed.slopes[:, : roles.x.size].any()
+        bounds = {kind: part for kind, part in subject.bounds.items() if kind != "x"}
+        subject = dataclasses.replace(subject, bounds=bounds, mixed=None if on_states else subject.mixed)
     findings = [
         *_on_stability(review, is_least),
         *_on_the_design(review, dead_time),
-        *_on_bounds(review, subject, steady, r),
+        *_on_bounds(review, subject, actual, r),
     ]
     return dataclasses.replace(review, findings=findings)
 

@@ -28,7 +28,7 @@ class Steady:
         x_unit, u_unit = plant._replace(C=rows, D=0 * D).units(np.eye(len(C)), B[:0])
         # The variables are (x, u) in those units. Each signal is the rows that give its deviation from them.
         x, u = np.vsplit(np.diag(np.append(x_unit, u_unit)), [n])
-        self._signals = {"x": x[: roles.x.size], "u": u, "y": C @ x + D @ u}
+        self._signals = {"x": np.eye(roles.x.size, n) @ x, "u": u, "y": C @ x + D @ u}
         self._balance = (x - A @ x - B @ u) / x_unit[:, None]
 
     def gains(self, outputs: list[int]) -> Floats:

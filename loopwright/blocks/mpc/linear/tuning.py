@@ -45,8 +45,8 @@ class Mixed(NamedTuple):
             room = 1e-9 * (abs(level) + abs(slopes) @ (abs(change) + abs(point)))
             if not (abs(at(change, spread * random.random()) - level - slopes @ change) <= room).all():
                 raise ValueError(
-                    "constraint must be linear in the signals, and must not depend on t. Write abs(a) <= b as the two "
-                    "values a - b and -a - b, or use NonlinearMPC"
+                    "constraint must be linear in the signals, and must not depend on t. Write a <= b as a - b, and "
+                    "abs(a) <= b as the two values a - b and -a - b, or use NonlinearMPC"
                 )
         weights = per_signal("constraint_soft", soft, Variables.of([("constraint", len(level), ())]), np.inf)
         if (weights <= 0).any():
