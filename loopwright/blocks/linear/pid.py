@@ -3,6 +3,10 @@
 A loop with clamping can slide along a limit, where a switch in the integral's rate would chatter without end. So in
 continuous time the state x integrates freely, and after each step `update` discards whatever pushed the output further
 past a limit. z keeps the integral and x as they were then. This is exact, because steps end wherever the parts turn.
+
+A change between manual and automatic takes two rounds of events. Between them the integral does not yet suit the new
+mode, so the output keeps to the old one. The hand-over in the second round then reads sound inputs, even from another
+controller that changes its mode at the same instant.
 """
 
 from __future__ import annotations
@@ -133,7 +137,7 @@ class PID(Block):
     @functools.cached_property
     def _switches(self) -> tuple[str, ...]:
         """The groups of crossings."""
-        return chosen(reset=self.reset, manual=self.manual, surplus=self._discards)
+        return chosen(reset=self.reset, manual=self.manual, surplus=self._discards, handover=self.manual)
 
     @functools.cached_property
     def input_ports(self) -> Ports:
@@ -218,8 +222,8 @@ class PID(Block):
         return flags.reshape(len(self._switches), -1)[self._switches.index(switch)]
 
     def _on(self, s: State, switch: str) -> Signal:
-        """Whether the controller is in manual, or held by a level reset."""
-        exists = self.manual if switch == "manual" else is_level(self.reset)
+        """Whether the controller is in manual, is handing over, or is held by a level reset."""
+        exists = is_level(self.reset) if switch == "reset" else self.manual
         return self._row(s.side, switch) > 0 if exists else False
 
     def _limit(self, terms: _Terms, value: Signal) -> Signal:
@@ -232,8 +236,14 @@ class PID(Block):
             for limit, room, outward in zip(("lower", "upper"), terms.room, (-1, 1)):
                 slides = (outward * (terms.stored - room) >= 0) & (outward * (last_x - last) > 0)
                 wanted = np.where(slides, terms.given[limit], wanted)
-        # In manual the integral's state holds the last automatic output.
-        return np.where(self._on(s, "manual"), terms.given.get("manual_value", terms.stored), wanted)
+        if not self.manual:
+            return wanted
+        in_manual = self._on(s, "manual") != self._on(s, "handover")
+        if "manual_value" not in terms.given:  # the integral's state then holds the last automatic output
+            return np.where(in_manual, terms.stored, wanted)
+        # With locate_events=False the sides are not kept, and only `fired` shows the second round.
+        resuming = (self._row(s.fired, "handover") > 0) & (self._row(s.side, "manual") <= 0)
+        return np.where(in_manual | resuming, terms.given["manual_value"], wanted)
 
     def output(self, t: float, s: State, *inputs: Signal) -> Signal:
         terms = self._terms(s, inputs)
@@ -283,6 +293,9 @@ class PID(Block):
         watched = [reset_crossing(self.reset, given["reset"])] if self.reset else []
         watched += [np.maximum(given["manual"], 0.0)] if self.manual else []
         watched += [self._has_surplus(s, self._terms(s, inputs))] if self._discards else []
+        if self.manual:  # nothing has fired while the widths are being learnt
+            is_sized = len(s.fired) == len(self._switches) * width
+            watched.append(abs(self._row(s.fired, "manual")) if is_sized else 0.0)
         return [widen(signal, width) for signal in watched]
 
     def _has_surplus(self, s: State, terms: _Terms) -> Signal:
@@ -300,10 +313,18 @@ class PID(Block):
             stored = np.where(resets & np.logical_not(self._on(s, "manual")), self.integral0, stored)
             filtered = np.where(resets, self._initial_filter(terms), filtered)
         if self.manual:
-            fired, by_hand = self._row(s.fired, "manual"), terms.given.get("manual_value", terms.stored)
-            stored = np.where(fired > 0, self._limit(terms, terms.wanted), stored)
-            stored = np.where(fired < 0, self._limit(terms, by_hand) - terms.rest, stored)
+            stored = self._handed_over(s, terms, stored)
         return self._state(len(terms.stored), integral=stored, filter=filtered)
+
+    def _handed_over(self, s: State, terms: _Terms, stored: Signal) -> Signal:
+        """The integral's state that lets the output go on from where it is, if the mode is changing."""
+        asked, due = self._row(s.fired, "manual") != 0, self._row(s.fired, "handover") > 0
+        held = self._limit(terms, terms.wanted)
+        resumed = self._limit(terms, terms.given.get("manual_value", terms.stored)) - terms.rest
+        stored = np.where(due, np.where(self._on(s, "manual"), held, resumed), stored)
+        # Another round of events comes only if a state moves, so this one does, at least in its last bit.
+        last_bit = 2.0**-52 * abs(stored) + 1e-300
+        return np.where((asked | due) & (stored == terms.stored), stored + np.where(due, -last_bit, last_bit), stored)
 
     def kinks(self, t: float, s: State, *inputs: Signal) -> Signal:
         terms = self._terms(s, inputs)

@@ -235,3 +235,44 @@ def test_a_pure_integral_breaks_a_loop(wired):
 def test_refusals(options, message):
     with pytest.raises(lw.DiagramError, match=message):
         lw.testing.check(b.PID(1, 1, 1, **options))
+
+
+def cascade(wired, forms, mode, order=1):
+    """Three controllers in series, whose measurements stay at 60, 55 and 52, so that each has an error."""
+    blocks = {"setpoint": b.Constant(70), "mode": mode}
+    series = ["setpoint c0.setpoint", "c0 c1.setpoint", "c1 c2.setpoint"]
+    for k, (form, level) in enumerate(zip(forms, (60, 55, 52))):
+        options = {"kp": 2, "ki": 0.1, "setpoint_weights": (1, 0), "integral0": 40, "manual": True} | form
+        blocks |= {f"c{k}": b.PID(**options), f"y{k}": b.Constant(level)}
+        series += [f"y{k} c{k}.measurement", f"mode c{k}.manual"]
+    return wired(dict(list(blocks.items())[::order]), *series)
+
+
+@pytest.mark.parametrize("wired_by_hand", [True, False])
+@pytest.mark.parametrize(
+    ("forms", "order", "settings"),
+    [
+        ([{}, {"lower": 0, "upper": 100}, {"kd": 1, "tf": 1, "setpoint_weights": (0.5, 1)}], 1, {}),
+        ([{"sample_time": 1, "integral_method": "trapezoidal"}] * 3, -1, {}),
+        ([{"sample_time": 2}, {"ki": 0}, {"sample_time": 1, "kp": [1, 2]}], -1, {"backend": "python"}),
+    ],
+)
+def test_a_cascade_returns_to_automatic_without_a_bump(wired, forms, order, settings, wired_by_hand):
+    d = cascade(wired, forms, b.Step(4, 1, 0), order)
+    for k in range(3 * wired_by_hand):
+        d.connect(d.add(f"hand{k}", b.Constant(50 + k)), f"c{k}.manual_value")
+    result = d.simulate(times=[3, 4, 6], **settings)
+    for k in range(3):
+        assert_allclose(result[f"c{k}"][:2], 50 + k if wired_by_hand else 40, rtol=1e-12)
+    assert result["c0"][2] - result["c0"][1] == pytest.approx(2)  # ki e t
+
+
+@pytest.mark.parametrize("form", [{"ki": 0}, {"ki": 0, "sample_time": 1}])
+def test_a_cascade_stays_where_it_was_in_manual_and_after(wired, form):
+    mode = b.TimeSeries([0, 2, 4, 6, 8], [0, 1, 0, 1, 0], interpolation="hold")
+    result = cascade(wired, [form] * 3, mode).simulate(times=range(10))
+    assert_allclose([result[f"c{k}"] for k in range(3)], np.outer([60, 50, 36], np.ones(10)), rtol=1e-12)
+
+
+def test_a_hand_over_that_changes_nothing_still_ends():
+    assert_allclose(drive(b.PID(2, 0, manual=True), [0, 0, 0, 1], [1, 0, 0, 0], 0), [0, 0, 0, 2], atol=1e-15)
