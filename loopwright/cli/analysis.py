@@ -12,6 +12,7 @@ import typer
 from loopwright.blocks.parameters import to_json
 from loopwright.cli import options
 from loopwright.cli.console import say, say_table
+from loopwright.cli.inputs import kept_from
 from loopwright.compiler.expressions.evaluation import evaluate
 from loopwright.diagrams.diagram import Diagram
 from loopwright.diagrams.operating_point import OperatingPoint
@@ -71,7 +72,8 @@ def trim(
 ) -> None:
     """Find an equilibrium of a diagram, stable or not."""
     options.check_output(out, "--out", "-", ".json")
-    diagram = options.open_diagram(file, changes, variables, trusted)
+    with kept_from(out):
+        diagram = options.open_diagram(file, changes, variables, trusted)
     least, most = _numbers(diagram, lower, "--min"), _numbers(diagram, upper, "--max")
     point = diagram.trim(
         _numbers(diagram, target, "--target"),
@@ -121,7 +123,8 @@ def linearize(
 ) -> None:
     """Give the linear model of a diagram, by default at its start."""
     options.check_output(out, "--out", "-", ".json", ".mat", ".npz")
-    diagram = options.open_diagram(file, changes, variables, trusted)
+    with kept_from(out):
+        diagram = options.open_diagram(file, changes, variables, trusted)
     point: Any = None
     if at_equilibrium or target or free or guess:
         point = diagram.trim(

@@ -10,6 +10,7 @@ import typer
 
 from loopwright.cli import options
 from loopwright.cli.console import ExitCode, say, say_error
+from loopwright.cli.inputs import kept_from
 from loopwright.compiler.expressions.allowance import allowance
 from loopwright.diagrams.assembly.equations import assemble
 from loopwright.diagrams.diagram import Diagram
@@ -68,7 +69,8 @@ def draw(
     """Draw a diagram as SVG or PNG."""
     path = out or Path(f"{file.stem}.svg")
     options.check_output(path, "--out", ".svg", ".png")
-    diagram = options.open_diagram(file, changes, variables, trusted)
+    with kept_from(path):
+        diagram = options.open_diagram(file, changes, variables, trusted)
     shown = diagram[subsystem] if subsystem else diagram
     if not isinstance(shown, Diagram):
         raise DiagramError(f"{subsystem} is a block, not a subsystem.")

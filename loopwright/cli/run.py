@@ -12,6 +12,7 @@ from typer.core import TyperCommand
 
 from loopwright.cli import options
 from loopwright.cli.console import data_output, say, say_table
+from loopwright.cli.inputs import kept_from
 from loopwright.diagrams.diagram import Diagram
 from loopwright.diagrams.result import Result
 from loopwright.diagrams.table import Table
@@ -76,7 +77,9 @@ def run(
         plot = Path(f"{file.stem}-plot.png")
     options.check_output(None if plot == WINDOW else plot, "--plot", ".png", ".svg", ".pdf")
     options.check_output(report, "--report", ".html", ".htm")
-    diagram = options.open_diagram(file, changes, variables, trusted)
+    files = [path for path in (*outputs, plot) if path and path not in (options.STANDARD_OUTPUT, WINDOW)]
+    with kept_from(*files, *map(_partial, files), report):
+        diagram = options.open_diagram(file, changes, variables, trusted)
     given: dict[str, Any] = {
         "stop": stop,
         "solver": solver,
@@ -143,17 +146,17 @@ def _has_screen() -> bool:
     return figure.canvas.required_interactive_framework is not None
 
 
+def _partial(path: Path) -> Path:
+    return path.with_suffix(f".partial{path.suffix}")
+
+
 def _rescue(
     diagram: Diagram, error: SimulationError | Interrupted, outputs: list[Path], plot: Path | None, report: Path | None
 ) -> None:
     """Keeps what a failed run recorded, under names that no script will take for a whole result."""
-
-    def partial(path: Path) -> Path:
-        return path.with_suffix(f".partial{path.suffix}")
-
-    files = [partial(path) for path in outputs if path != options.STANDARD_OUTPUT]
+    files = [_partial(path) for path in outputs if path != options.STANDARD_OUTPUT]
     has_rows = len(error.result.t) > 0
-    written = _write(error.result, files, partial(plot) if plot and plot != WINDOW else None) if has_rows else []
+    written = _write(error.result, files, _partial(plot) if plot and plot != WINDOW else None) if has_rows else []
     if report and isinstance(error, SimulationError):
         diagram.report(error.result, report, error=error)  # the page opens with the failure
         written.append(report)

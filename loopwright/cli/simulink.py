@@ -9,6 +9,7 @@ import typer
 
 from loopwright.cli import options
 from loopwright.cli.console import say
+from loopwright.cli.inputs import kept_from
 from loopwright.errors import DiagramError
 from loopwright.formats import SIMULINK_SUFFIXES
 
@@ -28,5 +29,7 @@ def import_model(
     if out is None and target.exists():
         raise DiagramError(f"{target} exists already. To replace it, give --out {target}.")
     options.check_output(target, "--out", ".json")
-    options.open_diagram(file, changes, variables).save(target)
+    with kept_from(target):
+        diagram = options.open_diagram(file, changes, variables)
+    diagram.save(target)
     say(f"Wrote {target}")

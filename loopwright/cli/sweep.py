@@ -12,6 +12,7 @@ import typer
 
 from loopwright.cli import options
 from loopwright.cli.console import ExitCode, say, say_table
+from loopwright.cli.inputs import kept_from
 from loopwright.design.sweeps.sweep import columns_of
 from loopwright.errors import DiagramError
 
@@ -71,8 +72,9 @@ def sweep(
     options.check_output(plot, "--plot", ".png", ".svg", ".pdf")
     if bool(vary) == bool(cases):
         raise DiagramError("Give either --vary NAME=VALUES or --cases FILE.")
-    given = _table(cases) if cases else {n: _values(n, v) for n, v in options.assignments(vary, "--vary").items()}
-    diagram = options.open_diagram(file, changes, variables, trusted)
+    with kept_from(*(out or ()), plot):
+        given = _table(cases) if cases else {n: _values(n, v) for n, v in options.assignments(vary, "--vary").items()}
+        diagram = options.open_diagram(file, changes, variables, trusted)
     settings: Any = {name: v for name, v in (("stop", stop), ("solver", solver), ("signals", signal)) if v is not None}
     diagram.configure(**settings)
     keeps = plot is not None or any(path.suffix.lower() == ".npz" for path in out or ())

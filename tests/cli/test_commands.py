@@ -176,3 +176,31 @@ def test_blocks_lists_and_explains_the_catalogue(command):
 
 def test_schema(command):
     assert json.loads(command("schema").stdout)["$defs"]["Saturation"]["properties"]["upper"]["description"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "trim m.json --out m.json",
+        "trim m.json --out new/../m.json",
+        "linearize m.json --out hard.json",
+        "run m.json --out other.csv --out data.csv",
+        "run m.json --out last.csv",
+        "run m.json --plot hard.png",
+        "run m.json --report hard.html",
+        "draw m.json --out hard.png",
+        "sweep m.json --cases cases.csv --out ./cases.csv",
+        "sweep m.json --vary k.k=1,2 --out data.csv",
+    ],
+)
+def test_no_output_replaces_a_file_that_is_read(command, line):
+    for name in ("data.csv", "last.partial.csv"):
+        Path(name).write_text("t,u\n0,1\n1,2\n")
+    Path("cases.csv").write_text("k.k\n1\n")
+    series = {"u": {"type": "TimeSeries", "file": "data.csv"}, "v": {"type": "TimeSeries", "file": "last.partial.csv"}}
+    write("m.json", series | {"k": {"type": "Gain"}}, ["u -> k"], stop=1)
+    for suffix in ("json", "png", "html"):
+        Path(f"hard.{suffix}").hardlink_to("m.json")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert "would be overwritten" in command(line, 2).stderr
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
