@@ -25,7 +25,7 @@ LEAST_MOVEMENT = 1e-7  # of the signal's size; anything less is the solver's err
 class Response(NamedTuple):
     """Some figures mislead unless the signal has both settled and moved.
 
-    settled: whether it stays in its band for the last fifth of the time.
+    settled: whether it has a settling time.
     moved: whether it ends away from where it began, as it does not after a disturbance.
     """
 
@@ -89,7 +89,7 @@ def _responses(result: Result, name: str, title: str, start: float, rows: slice,
                 band = _band(after)
                 metrics = step_metrics(t, y, start=start, setpoint=setpoints[index], band=band, sampled=info.discrete)
             unit = info.units[index] if index < len(info.units) else ""
-            found.append(Response(label, unit, metrics, metrics.settling_time <= 0.8 * (t[-1] - start), band is None))
+            found.append(Response(label, unit, metrics, math.isfinite(metrics.settling_time), band is None))
     return found
 
 
