@@ -9,7 +9,8 @@ from __future__ import annotations
 import graphlib
 import json
 import numbers
-from collections import ChainMap, defaultdict
+import re
+from collections import ChainMap
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -21,7 +22,9 @@ from loopwright.compiler.expressions.allowance import TooMuchWork
 from loopwright.compiler.expressions.evaluation import evaluate, parse
 from loopwright.compiler.expressions.parsing import is_name
 from loopwright.compiler.expressions.printing import number
+from loopwright.compiler.expressions.spacing import LOOSE_SIGN
 from loopwright.declared import Declared
+from loopwright.diagrams.edits import Edits, Target, overlap
 from loopwright.diagrams.handles import Handle
 from loopwright.diagrams.slots import NON_FINITE, Path, Slot, locate, put, slots, spelled
 from loopwright.diagrams.wiring import Wiring
@@ -38,23 +41,6 @@ class Binding(NamedTuple):
 
 
 @dataclass
-class _Edits:
-    """What is to change in one diagram, and in its subsystems. `bound` and `values` are by block."""
-
-    definitions: dict[str, Any] = field(default_factory=dict)
-    bound: dict[str, dict[Path, str]] = field(default_factory=lambda: defaultdict(dict))
-    values: dict[str, dict[Path, Any]] = field(default_factory=lambda: defaultdict(dict))
-    inner: dict[str, _Edits] = field(default_factory=lambda: defaultdict(_Edits))
-
-    def within(self, path: str) -> _Edits:
-        """Those of the diagram that holds the thing at `path`."""
-        edits = self
-        for folder in path.split("/")[:-1]:
-            edits = edits.inner[folder]
-        return edits
-
-
-@dataclass
 class _Plan:
     """A diagram's state after some edits, all checked. It lists only the blocks that change."""
 
@@ -64,6 +50,7 @@ class _Plan:
     blocks: dict[str, Block] = field(default_factory=dict)
     inner: dict[str, _Plan] = field(default_factory=dict)
     alters: bool = False
+    targets: frozenset[Target] = frozenset()
 
 
 class Parametrized(Wiring):
@@ -75,6 +62,7 @@ class Parametrized(Wiring):
         # Its own values, then the scope of the diagram around it. A scope is replaced, and never changed.
         self._scope: ChainMap[str, Any] = ChainMap({}, ChainMap())
         self._bindings: dict[str, dict[Path, Binding]] = {}
+        self._own: frozenset[Target] = frozenset()  # what an instance has changed, and keeps when its original changes
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -93,7 +81,7 @@ class Parametrized(Wiring):
 
         Whatever depends on them follows, with no new compile. A name such as "plant/K" belongs to that subsystem.
         """
-        edits = _Edits()
+        edits = Edits()
         for path, value in parameters.items():
             name = self._owner(path)[1]
             edits.within(path).definitions[name] = definition(name, value)
@@ -105,7 +93,7 @@ class Parametrized(Wiring):
         An expression may stand inside a list or a mapping, as in `den=["tau", 1]`; a mapping changes only the keys
         that it names. Anything else is set as it is. `set` ends a binding.
         """
-        edits, path = _Edits(), self._own_name(block)
+        edits, path = Edits(), self._own_name(block)
         for parameter, value in parameters.items():
             self._note(edits, path, parameter, value, typed=False)
         self._edit(edits)
@@ -116,7 +104,7 @@ class Parametrized(Wiring):
         values: by names such as "K", "plant/K", "gain.k", "plant/tank.x0[1]" and "mpc.model.params.k". Text is
             read as on the command line: as JSON, or else as an expression where numbers are wanted.
         """
-        edits = _Edits()
+        edits = Edits()
         for target, value in values.items():
             path, dot, parameter = str(target).partition(".")
             if dot:
@@ -132,26 +120,29 @@ class Parametrized(Wiring):
         """Adds a block, or another diagram as a subsystem, and returns a handle to it."""
         handle = super().add(name, block)
         if self._scope and (isinstance(block, Wiring) or _open_places(block)):
-            edits = _Edits()
+            edits = Edits()
             if isinstance(block, Wiring):
-                edits.inner[name] = _Edits()
+                edits.inner[name] = Edits()
             else:
                 edits.values[name] = {}
             try:
-                self._edit(edits)
+                self._adopt(self._plan(edits, self._outer, ""))
             except DiagramError:
-                self.remove(name)
+                super().remove(name)
                 raise
+        self._repeat(lambda instance: instance.add(name, block))
         return handle
 
     def remove(self, block: str | Handle) -> None:
         """Takes away a block and its wires."""
         super().remove(block)
-        self._bindings.pop(str(block), None)
+        self._bindings.pop(name := str(block), None)
+        self._own = frozenset(target for target in self._own if target[0] != name)
+        self._repeat(lambda instance: instance.remove(name))
 
     def set(self, block: str | Handle, /, **parameters: Any) -> None:
         """Changes parameters of a block, such as `d.set("plant/valve", k=2.0)`. New values need no new compile."""
-        edits, path = _Edits(), self._own_name(block)
+        edits, path = Edits(), self._own_name(block)
         for parameter, value in parameters.items():
             edits.within(path).values[path.rpartition("/")[2]][self._locate(path, parameter)[0]] = value
         self._edit(edits)
@@ -175,7 +166,7 @@ class Parametrized(Wiring):
         except DiagramError as error:
             raise DiagramError(f"{path}: {error}") from None
 
-    def _note(self, edits: _Edits, path: str, parameter: str, value: Any, typed: bool) -> None:
+    def _note(self, edits: Edits, path: str, parameter: str, value: Any, typed: bool) -> None:
         place, slot = self._locate(path, parameter)
         edits, name = edits.within(path), path.rpartition("/")[2]
         if typed and isinstance(value, str) and (slot.takes_numbers or not slot.takes_text(value)):
@@ -183,11 +174,20 @@ class Parametrized(Wiring):
         for inner, part, is_expression in _parts_of(value, place, slot):
             (edits.bound if is_expression else edits.values)[name][inner] = part
 
-    def _edit(self, edits: _Edits) -> None:
-        self._adopt(self._plan(edits, self._outer, ""))
+    def _copy(self, follows: bool) -> Self:
+        twin = super()._copy(follows)
+        twin._own = frozenset()
+        return twin
 
-    def _plan(self, edits: _Edits, outer: ChainMap[str, Any], prefix: str) -> _Plan:
-        plan = _Plan(self._definitions, self._scope)
+    def _edit(self, edits: Edits, inherited: bool = False) -> None:
+        plan = self._plan(edits, self._outer, "")
+        self._adopt(plan)
+        if self._uses and not inherited:
+            self._own |= plan.targets
+        self._repeat(lambda instance: instance._edit(edits.without(instance._own), inherited=True))
+
+    def _plan(self, edits: Edits, outer: ChainMap[str, Any], prefix: str) -> _Plan:
+        plan = _Plan(self._definitions, self._scope, targets=frozenset(edits.targets()))
         everything = bool(edits.definitions) or outer is not self._outer
         if everything:
             plan.definitions = self._definitions | edits.definitions
@@ -198,7 +198,7 @@ class Parametrized(Wiring):
             plan.scope = ChainMap(values, outer)
             plan.alters = bool(edits.definitions) or not all(_same(v, self._scope[k]) for k, v in values.items())
         for name in self._parts if everything else dict.fromkeys([*edits.values, *edits.bound, *edits.inner]):
-            part = self._parts[name]
+            part = self._part(name)
             if isinstance(part, Block):
                 try:
                     self._plan_block(plan, name, edits)
@@ -210,13 +210,13 @@ class Parametrized(Wiring):
                 plan.alters |= inner.alters
         return plan
 
-    def _plan_block(self, plan: _Plan, name: str, edits: _Edits) -> None:
+    def _plan_block(self, plan: _Plan, name: str, edits: Edits) -> None:
         block: Any = self._parts[name]
         scope = plan.scope
         changes, new = dict(edits.values.get(name, {})), edits.bound.get(name, {})
         old = self._bindings.get(name, {})
         # A new value ends the bindings inside its place, and one around it, which would undo the value later.
-        kept = {path: b for path, b in old.items() if not any(_overlap(path, other) for other in (*changes, *new))}
+        kept = {path: b for path, b in old.items() if not any(overlap(path, other) for other in (*changes, *new))}
         bindings = kept | {path: Binding(text) for path, text in new.items()}
         block = _rebound(block, changes, bindings, scope)
         if filled := {path: Binding(str(path[-1])) for path in _open_places(block) if path[-1] in scope}:
@@ -230,7 +230,12 @@ class Parametrized(Wiring):
         self._parts.update(plan.blocks)
         self._retuned.update(plan.blocks)
         for name, inner in plan.inner.items():
-            self._owner(f"{name}/", to_change=inner.alters)[0]._adopt(inner)
+            part = self._owner(f"{name}/")[0]
+            # New values from around it may reach a diagram that has only this use, but no change that is aimed at it.
+            if inner.alters and (part._uses > 1 or (inner.targets and not part._is_instance)):
+                part = self._instantiate(name)
+            part._adopt(inner)
+            part._own |= inner.targets
 
 
 def _rebound(block: Block, changes: dict[Path, Any], bindings: dict[Path, Binding], scope: Scope) -> Block:
@@ -252,10 +257,6 @@ def _open_places(record: Declared) -> list[Path]:
         if slot.takes_model and isinstance(model := getattr(record, name), Block):
             places += [(name, *path) for path in _open_places(model)]
     return places
-
-
-def _overlap(a: Path, b: Path) -> bool:
-    return a[: len(b)] == b[: len(a)]
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -295,8 +296,14 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 def _written(value: Any) -> str:
     if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(_written, value))}]"
+        return f"[{', '.join(map(_entry, value))}]"
     return value if isinstance(value, str) else number(value)
+
+
+def _entry(value: Any) -> str:
+    """An item such as "K -1" is one entry, and must not read as two once it stands in brackets."""
+    is_formula = isinstance(value, str) and LOOSE_SIGN.search(value) and re.search(r"\b[^\W\d]", value)
+    return f"({value})" if is_formula else _written(value)
 
 
 def expression_in(value: Any, slot: Slot | None = None) -> str | None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import networkx as nx
@@ -13,13 +14,17 @@ from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Port
 from loopwright.blocks.subsystems import Gate, Inport, Outport
 from loopwright.diagrams.handles import Handle, Wire
-from loopwright.errors import DiagramError, suggest
+from loopwright.errors import DiagramError, suggest, warn
 
 RESERVED = "/.[]"
 
 
 class Wiring:
-    """Blocks and subsystems as the nodes of a networkx graph, with wires as its edges."""
+    """Blocks and subsystems as the nodes of a networkx graph, with wires as its edges.
+
+    A subsystem is the very diagram that was added, until it is changed through the diagram around it. That use then
+    gets a copy of its own, an instance, and later edits of the original are repeated on it.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -31,6 +36,8 @@ class Wiring:
         self._parts: dict[str, Block | Self] = {}
         self._drivers: dict[tuple[str, str], Wire] = {}
         self._uses = 0  # how many times it is a subsystem of another diagram
+        self._is_instance = False  # whether it was made for its one use, so that nobody else relies on it
+        self._instances: list[weakref.ref[Self]] = []
         # A compiled diagram looks at these two to learn what has changed.
         self._revision = 0
         self._retuned: set[str] = set()
@@ -74,7 +81,7 @@ class Wiring:
         if isinstance(block, Wiring):
             if any(inner is self for inner in block._nested()):
                 raise DiagramError(f"{name!r} would make {self.name!r} a subsystem of itself.")
-            block._uses += 1
+            block._uses, block._is_instance = block._uses + 1, False
         elif not isinstance(block, Block):
             raise DiagramError(f"{name!r} must be a block or a diagram, not {block!r}. {_advice(block)}".strip())
         self._parts[name] = block
@@ -103,6 +110,7 @@ class Wiring:
             self._graph.add_edge(wire.source, wire.target, key=wire.target_port, wire=wire)
         self._drivers.update(wires)
         self._revision += 1
+        self._repeat(lambda instance: instance.connect(*ends))
 
     def disconnect(self, target: str | Handle) -> None:
         """Takes away the wire into an input."""
@@ -111,6 +119,7 @@ class Wiring:
             raise DiagramError(f"{block}.{port} has no wire.")
         self._graph.remove_edge(self._drivers.pop((block, port)).source, block, key=port)
         self._revision += 1
+        self._repeat(lambda instance: instance.disconnect(f"{block}.{port}"))
 
     def remove(self, block: str | Handle) -> None:
         """Takes away a block and its wires."""
@@ -127,17 +136,33 @@ class Wiring:
 
     def copy(self) -> Self:
         """An independent copy, subsystems included."""
-        twin = copy.copy(self)
-        twin.__dict__.update({key: copy.copy(v) for key, v in vars(twin).items() if isinstance(v, dict | set | list)})
-        twin._graph, twin._uses = self._graph.copy(), 0
-        for name, part in self._parts.items():
-            if not isinstance(part, Block):
-                twin._parts[name] = inner = part.copy()
-                inner._uses = 1
+        twin = self._copy(follows=False)
+        twin._uses, twin._is_instance = 0, False
         return twin
 
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def _copy(self, follows: bool) -> Self:
+        twin, state = object.__new__(type(self)), self.__getstate__()
+        vars(twin).update({key: copy.copy(v) if isinstance(v, dict | set | list) else v for key, v in state.items()})
+        twin._graph, twin._uses, twin._is_instance = self._graph.copy(), 1, True
+        twin._parts = {name: p if isinstance(p, Block) else p._copy(follows) for name, p in self._parts.items()}
+        if follows:
+            self._instances = [*(other for other in self._instances if other() is not None), weakref.ref(twin)]
+        return twin
+
+    def _repeat(self, edit: Callable[[Self], object]) -> None:
+        """Makes an edit of this diagram in its instances too."""
+        for reference in self._instances:
+            if (instance := reference()) is not None and instance._uses:
+                try:
+                    edit(instance)
+                except DiagramError as error:
+                    warn(f"A use of {self.name!r} that has changes of its own cannot follow this one: {error}")
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_assembly": None}  # native code is neither copied nor pickled
+        return vars(self) | {"_assembly": None, "_instances": []}  # native code is neither copied nor pickled
 
     def __getitem__(self, path: str | Handle) -> Any:
         """The block or subsystem at a path such as "plant/valve". Its type is open, so its parameters can be read."""
@@ -168,7 +193,7 @@ class Wiring:
             raise DiagramError(f"{self.name!r} has no block named {name!r}. {advice}")
         return self._parts[name]
 
-    def _owner(self, path: str, to_change: bool = False) -> tuple[Self, str]:
+    def _owner(self, path: str) -> tuple[Self, str]:
         """The diagram that holds the block at `path`, and the block's name in it."""
         *folders, name = path.split("/")
         owner = self
@@ -176,13 +201,16 @@ class Wiring:
             inner = owner._part(folder)
             if isinstance(inner, Block):
                 raise DiagramError(f"{folder!r} in {path!r} is a block, not a subsystem.")
-            if to_change and inner._uses > 1:  # its other uses must not change with this one
-                inner._uses -= 1
-                owner._parts[folder] = inner = inner.copy()
-                inner._uses = 1
-                owner._revision += 1
             owner = inner
         return owner, name
+
+    def _instantiate(self, name: str) -> Self:
+        """Gives one use of a subsystem a copy of its own, which it can change without changing any other."""
+        original = self._owner(f"{name}/")[0]
+        original._uses -= 1
+        self._parts[name] = instance = original._copy(follows=True)
+        self._revision += 1
+        return instance
 
     def _ports(self, name: str, kind: str) -> tuple[Port, ...]:
         part = self._part(name)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 import re
 
@@ -120,3 +121,91 @@ def test_a_failure_leaves_the_diagram_as_it_was(d, change, message):
     with pytest.raises(lw.DiagramError, match=re.escape(message)):
         change(d)
     assert (d.parameters, output(d)) == ({"twice": 4, "K": 2}, 4)
+
+
+@pytest.fixture
+def scaler(amplifier):
+    amplifier.define(k=1)
+    amplifier.bind("gain", k="k")
+    return amplifier
+
+
+@pytest.mark.parametrize("inside", ["", "/inner"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d, at: d.override({f"{at}/k": 5}),
+        lambda d, at: d.define(**{f"{at}/k": 5}),
+        lambda d, at: d.set(f"{at}/gain", k=5),
+        lambda d, at: d.bind(f"{at}/gain", k="5"),
+    ],
+)
+def test_a_change_of_one_use_reaches_no_other(wired, scaler, change, inside):
+    part = wired({"inner": scaler}) if inside else scaler
+    d = wired({"A": part})
+    change(d, f"A{inside}")
+    d.add("B", part)
+    assert (d[f"A{inside}/gain"].k, d[f"B{inside}/gain"].k, scaler["gain"].k) == (5, 1, 1)
+    scaler.define(k=2)
+    assert (d[f"A{inside}/gain"].k, d[f"B{inside}/gain"].k) == (5, 2)
+
+
+def test_edits_of_the_part_reach_a_use_that_has_its_own_values(wired, scaler):
+    d = wired(
+        {"c": b.Constant(1), "A": wired({"u": b.Inport(), "inner": scaler, "y": b.Outport()}, "u inner y")}, "c A"
+    )
+    d.override({"A/inner/k": 5})
+    assert d.simulate(0)["A"] == [5]
+    scaler.disconnect("y")
+    scaler.connect("gain", scaler.add("more", b.Gain(2)), "y")
+    assert d.simulate(0)["A"] == [10]
+    scaler.set("more", k=3)
+    assert d.simulate(0)["A"] == [15]
+    scaler.remove("more")
+    scaler.connect("gain", "y")
+    assert d.simulate(0)["A"] == [5]
+
+
+def test_a_use_that_cannot_follow_its_part_warns(wired):
+    part = wired({"limit": b.Saturation(0, 10)})
+    d = wired({"A": part})
+    d.set("A/limit", upper=1)
+    with pytest.warns(lw.LoopwrightWarning, match="cannot follow"):
+        part.set("limit", lower=5)
+
+
+def test_copy_copy_shares_nothing(d):
+    twin = copy.copy(d)
+    twin.add("extra", b.Clock())
+    twin["b"].set("gain", k=9)
+    assert ("extra" in d, output(d), output(twin)) == (False, 4, 36)
+
+
+@pytest.mark.parametrize(
+    "text", ["[10 -1]", "[K +1]", "10 -1", "[1, 2 -3]", "[[1 -2], [3 -4]]", "2*[K -(1)]", "[1e3\t-.5]", ["10 -1"]]
+)
+def test_a_sign_that_could_begin_an_entry_is_refused(d, text):
+    for change in (lambda: d.bind("c", value=text), lambda: d.override({"c.value": text}), lambda: d.define(v=text)):
+        with pytest.raises(lw.DiagramError, match="could begin a new entry"):
+            change()
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("[10 - 1]", [9]),
+        ("[10-1]", [9]),
+        ("[twice - K]", [2]),
+        ("[10, -1]", [10, -1]),
+        ("[ -1 * -2]", [2]),
+        ("[(10 -1)]", [9]),
+        ("K -1", 1),
+        (["K -1"], [1]),
+        ("[1, -K -twice]", [1, -6]),
+        ("[5, 6][K -1]", 6),
+        ("[1 if K < 0 else -1]", [-1]),
+    ],
+)
+def test_a_plain_subtraction_is_read(d, text, value):
+    d.define(v=text)
+    assert np.array_equal(d.parameters["v"], value)

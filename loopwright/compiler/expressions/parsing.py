@@ -7,6 +7,7 @@ import re
 import textwrap
 import warnings
 
+from loopwright.compiler.expressions.spacing import LOOSE_SIGN, ambiguous_sign
 from loopwright.errors import DiagramError
 
 MAX_LENGTH = 1_000_000  # characters
@@ -51,6 +52,7 @@ class Source:
         self._numbers: dict[str, int] = {}
         python = [self._translated(line, number) for number, line in enumerate(self.lines, 1)]
         self.names = list(self._numbers)
+        self._check_signs()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -61,6 +63,16 @@ class Source:
             raise DiagramError("an expression is too long or too deeply nested; split it over several lines") from None
         if not self.statements:
             raise DiagramError("the text is empty")
+
+    def _check_signs(self) -> None:
+        text = "\n".join(self.lines)
+        if LOOSE_SIGN.search(text) and (place := ambiguous_sign(_TOKEN.finditer(text), KEYWORDS)):
+            sign = text[place]
+            raise self.fault(
+                text.count("\n", 0, place) + 1,
+                f"a {sign} with a space only before it could begin a new entry, as in MATLAB. "
+                f"Write [a, {sign}b] for two entries, or a {sign} b for one",
+            )
 
     def _translated(self, line: str, number: int) -> str:
         def token(match: re.Match[str]) -> str:
