@@ -11,6 +11,7 @@ nav:
       - linear-models.md
       - pid.md
       - solvers.md
+      - verifying.md
       - sweeps.md
       - writing-blocks.md
   - Design:

@@ -16,7 +16,7 @@ from loopwright.cli.inputs import kept_from
 from loopwright.diagrams.diagram import Diagram
 from loopwright.diagrams.result import Result
 from loopwright.diagrams.table import Table
-from loopwright.errors import DiagramError, Interrupted, SimulationError, count
+from loopwright.errors import DiagramError, Interrupted, SimulationError, count, warn
 from loopwright.formats import SIMULINK_SUFFIXES
 
 WINDOW = Path("(window)")  # what --plot is given when no file follows it
@@ -63,6 +63,9 @@ def run(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write an .html page with the drawing, plots and statistics.")
     ] = None,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Run again in other ways, and say how many digits can be trusted.")
+    ] = False,
     variables: options.Variables = None,
     trusted: options.Trusted = False,
 ) -> None:
@@ -103,8 +106,21 @@ def run(
         _summarize(result, signal or [])
         for path in [*written, *filter(None, [report])]:
             say(f"Wrote {path}")
+    if verify:
+        _verify(diagram, result, aside=options.STANDARD_OUTPUT in outputs)
     if plot == WINDOW:
         result.plot()
+
+
+def _verify(diagram: Diagram, result: Result, aside: bool) -> None:
+    """aside: whether standard output is taken by data."""
+    from loopwright.design.verifying.verification import verify
+
+    verification = verify(diagram, diagram.settings, result)
+    say(f"\n{verification}", err=aside)
+    if names := verification.untrusted:
+        listed = ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+        warn(f"{listed} cannot be trusted from t = {min(map(verification.lost_at, names)):.6g} on.")
 
 
 def _configure(diagram: Diagram, given: dict[str, Any]) -> None:

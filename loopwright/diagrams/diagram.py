@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from loopwright.design.sweeps.cases import Cases
     from loopwright.design.sweeps.measures import Metrics
     from loopwright.design.sweeps.sweep import Sweep
+    from loopwright.design.verifying.verification import Verification
     from loopwright.diagrams.linearization import Linearization
     from loopwright.views.drawing import Drawing
 
@@ -68,6 +69,31 @@ class Diagram(Runnable):
         settings: any of `Settings`, for this run only, such as solver, rtol, atol, step, times, signals, backend.
         """
         return simulate(self, self._with(settings if stop is None else {**settings, "stop": stop}), initial, inputs)
+
+    def verify(
+        self,
+        stop: float | None = None,
+        *,
+        initial: Initial = None,
+        inputs: Values | None = None,
+        patience: float | None = None,
+        **settings: Unpack[SettingsBesidesStop],
+    ) -> Verification:
+        """Runs the diagram as `simulate` does, and finds how many digits of each signal can be trusted.
+
+        It runs again with tighter tolerances, with another method, and on the other backend.
+
+        stop: as in `simulate`.
+        initial: as in `simulate`.
+        inputs: as in `simulate`.
+        patience: the seconds after which a rerun is cut short; by default 10, plus ten times what the run took. The
+            tighter run gets ten times as long.
+        settings: any of `Settings`, for the run that is checked.
+        """
+        from loopwright.design.verifying.verification import verify
+
+        chosen = self._with(settings if stop is None else {**settings, "stop": stop})
+        return verify(self, chosen, simulate(self, chosen, initial, inputs), initial, inputs, patience)
 
     def start(self, *, initial: Initial = None, **settings: Unpack[AnySettings]) -> Simulation:
         """Begins a run that you drive step by step. `initial` and `settings` are as in `simulate`."""

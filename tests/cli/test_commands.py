@@ -204,3 +204,13 @@ def test_no_output_replaces_a_file_that_is_read(command, line):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert "would be overwritten" in command(line, 2).stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_verify_says_when_a_signal_cannot_be_trusted(command):
+    write("m.json", {"x": {"type": "ODE", "rhs": "x' = -x", "x0": 1}}, stop=5)
+    good = command("run m.json --verify")
+    assert "digits" in good.stdout
+    assert "cannot be trusted" not in good.output
+    bad = command("run m.json --verify --solver euler --step 0.5 --out -")
+    assert "warning: x cannot be trusted from t = 0.5 on." in bad.stderr
+    assert table(bad.stdout)[1] == pytest.approx([0.5, 0.5])
