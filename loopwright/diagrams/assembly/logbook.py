@@ -92,22 +92,31 @@ class Logbook:
                 self.constants[log.visits] = np.minimum(self.constants[log.visits], constants[log.visits])
 
     def trace(self, program: str, outputs: Nodes, evaluation: Pass) -> Trace:
-        """The program for these outputs of a pass, with a note for each claim that they rest on."""
+        """The program for these outputs of a pass, with a note for each claim that they rest on.
+
+        A run that records nothing is how trim and linearization start, so its rows are noted for the derivatives too.
+        """
         builder, graph = self._builder, self._builder.graph
         needed = needed_by(graph.instructions, outputs) if self.claims else set()
+        is_blank = program == "observe" and not outputs
         notes = []
         for key, results in builder._applied.items() if self.claims else ():
             method, guard, *arguments = key
-            if method not in self.claims or key in self._noted or not self._belongs(method, arguments, evaluation):
+            if method not in self.claims or not self._belongs(method, arguments, evaluation):
                 continue
+            runs = graph.literal(1) if guard is None else guard
             if method.name in _SIGNALS:  # in an algebraic loop, the solution stands for the results
                 lines = method.node.lines
                 results = [] if evaluation._is_read(lines[0]) else [v for x in lines for v in evaluation.given[x]]
-            elif program not in _PROGRAMS.get(method.name, ()):
+            elif ("derivative" if is_blank else program) not in _PROGRAMS.get(method.name, ()):
                 continue
-            if not needed.isdisjoint(results):
+            if is_blank:
+                sources = needed_by(graph.instructions, [runs, *arguments])
+                is_wanted = bool(results) and all(graph.instructions[node][0] != "call" for node in sources)
+            else:
+                is_wanted = key not in self._noted and not needed.isdisjoint(results)
+            if is_wanted:
                 marks = graph.inline(self.claims[method].marks, arguments, builder.pool[method])
-                runs = graph.literal(1) if guard is None else guard
                 notes.append(graph.add("note", (runs, *marks, *arguments), self.logs[method]))
                 if program == "derivative":  # it runs at every step, so the others need not note the same
                     self._noted.add(key)

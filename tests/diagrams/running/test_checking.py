@@ -120,6 +120,11 @@ def test_a_stepped_run_is_checked_and_keeps_its_inputs_and_its_own_blocks(wired)
     assert list(run.result.python_blocks) == ["x"]
 
 
+def test_a_linearization_is_checked_at_its_point(wired):
+    d = wired({"u": b.Inport(), "x": b.ODE(lambda t, x, u: u - (1 + late(x)) * x, 0.0), "y": b.Outport()}, "u x y")
+    assert_allclose([d.linearize(at={"x": x}).A[0, 0] for x in (1.0, 60.0)], [-1, -2], rtol=1e-6)
+
+
 def test_a_domain_error_is_not_hidden_by_a_comparison(wired):
     for rhs in (lambda t, x: 1.0 if math.sqrt(50 - x) > 0 else 5.0, lambda t, x: max(1.0, -math.log(50 - t))):
         with pytest.raises(lw.SimulationError, match="domain"):
