@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from loopwright.solvers.scheduler.calendar import arrive, plan
 from loopwright.solvers.scheduler.native import EPS, all_finite, call, copy, native, shift, sign
 from loopwright.solvers.scheduler.recording import record_now, write_row
@@ -12,28 +14,38 @@ from loopwright.solvers.scheduler.state import (
     FAIL,
     FLOWING,
     GOING,
+    HOPELESS,
+    LEAVING,
     NOT_FINITE,
     REFRESH,
     SETTLED,
+    SILENT,
     STARTING,
     STATES,
     STOP,
     STOPPED,
+    SUSPECT,
     UNSETTLED,
     Run,
 )
 from loopwright.solvers.scheduler.tolerances import RESOLUTION, note_watched, watched_margin
 
 MAX_ROUNDS = 100
+QUICK = 1e-5  # of the run's length
 
 
 @native
-def _is_zeno(run: Run, i: int) -> bool:
-    """Notes that crossing i changed side, and tells whether its changes are closing in on one time."""
+def _chatter(run: Run, i: int) -> int:
+    """Notes that crossing i changed side, and tells to what degree its changes are closing in on one time."""
     watch = run.watch
     if run.t == watch.last[i]:
-        return False
+        return 0
     cycle, older = run.t - watch.before_last[i], watch.previous_cycle[i]
+    if watch.streak[i] == 0.0:
+        watch.since[i] = watch.before_last[i]
+    watch.swing_before[i], watch.swing[i] = watch.swing[i], watch.height[i]
+    is_slight = max(watch.swing[i], watch.swing_before[i]) < watched_margin(run, i) and cycle < math.inf
+    watch.streak[i] = watch.streak[i] + 1.0 if is_slight or cycle < QUICK * (run.t_final - run.start) else 0.0
     watch.before_last[i], watch.last[i] = watch.last[i], run.t
     watch.previous_cycle[i], watch.cycle[i] = watch.cycle[i], cycle
     elapsed = run.t - run.start
@@ -53,12 +65,15 @@ def _is_zeno(run: Run, i: int) -> bool:
         and cycle < 1e-3 * elapsed
     )
     watch.height[i] = 0.0
-    return too_low or watch.shrinking[i] >= 6.0 or watch.rapid[i] >= 30.0
+    if too_low or watch.shrinking[i] >= 6.0 or watch.rapid[i] >= 30.0:
+        return HOPELESS
+    streak = int(watch.streak[i])  # a look is taken at each power of two, so real switching pays next to nothing
+    return SUSPECT if streak >= 2 and streak & (streak - 1) == 0 else 0
 
 
 @native
 def _change_sides(run: Run, values_start: int) -> int:
-    """Takes the new sides, and fires and logs the crossings. Gives how many changed, or -1 for chatter."""
+    """Takes the new sides, and fires and logs the crossings. Gives how many changed."""
     watch, changes = run.watch, 0
     for i in range(run.n_crossings):
         value = run.scratch[values_start + i]
@@ -77,14 +92,15 @@ def _change_sides(run: Run, values_start: int) -> int:
         # Nor is it one when a reset has turned the value round at zero, and it comes straight back.
         repeated |= watch.bounced[i] == -direction and max(watch.height[i], abs(value)) < watched_margin(run, i)
         watch.arrival[i], watch.bounced[i] = direction, watch.bounced[i] if side == 0.0 else 0.0
-        if not repeated and direction != -watch.directions[i]:
+        if not repeated and direction != -watch.directions[i] and watch.directions[i] != SILENT:
             run.fired[i] = direction
             if watch.n_events < watch.capacity:
                 row = shift(watch.events, 3 * watch.n_events)
                 row[0], row[1], row[2] = run.origin + run.t, i, direction
                 watch.n_events += 1
-        if _is_zeno(run, i):
-            return -1
+        degree = _chatter(run, i)
+        if degree > watch.chatter:
+            watch.chatter, watch.chatterer = degree, i
     return changes
 
 
@@ -92,13 +108,12 @@ def _change_sides(run: Run, values_start: int) -> int:
 def _iterate_events(run: Run) -> int:
     """Computes the outputs, and again after each round of events that changes a state."""
     states, n = shift(run.memory, STATES), run.nx + run.nz
+    copy(run.side, run.watch.arrived, run.n_crossings)
     for _ in range(MAX_ROUNDS):
         if call(run.instant, run.memory, run.scratch):
             return CALL_FAILED
         copy(run.scratch, run.held, run.n_held)
         changes = _change_sides(run, run.n_held)
-        if changes < 0:
-            return CHATTER
         if not run.event.address or not (changes or run.memory[STARTING]):
             return GOING
         if call(run.event, run.memory, run.scratch):
@@ -111,6 +126,10 @@ def _iterate_events(run: Run) -> int:
         for i in range(run.n_crossings):
             if run.fired[i]:
                 run.watch.resets[i], run.watch.bounced[i] = (1.0, run.fired[i]) if jumped else (0.0, 0.0)
+        if jumped and changes:
+            copy(run.watch.arrived, run.watch.flight, run.n_crossings)
+            for i in range(run.nx):
+                run.watch.kick[i] = run.scratch[i] - states[i]
         moved = False
         for i in range(n):
             if abs(run.scratch[i] - states[i]) > 0.0:
@@ -139,6 +158,18 @@ def _test_alerts(run: Run) -> int:
 
 
 @native
+def _test_sliding(run: Run) -> int:
+    """Whether a sliding mode has ended, or a jump has taken the state off its surfaces."""
+    watch = run.watch
+    if call(run.surfaces, run.memory, watch.new_levels):
+        return CALL_FAILED
+    has_ended = watch.new_levels[0] != 0.0
+    for i in range(1, 1 + watch.n_levels):
+        has_ended |= abs(watch.new_levels[i] - watch.levels[i]) > watch.new_levels[watch.n_levels + i]
+    return LEAVING if has_ended else GOING
+
+
+@native
 def settle(run: Run) -> int:
     """Everything at an instant but applying the updates. It can be done again with other inputs."""
     record = run.record
@@ -163,7 +194,9 @@ def settle(run: Run) -> int:
         write_row(run, run.t)
     record.wrote_instant = record.count - before
     run.phase = SETTLED
-    return status
+    if status == GOING and run.watch.n_levels:
+        status = _test_sliding(run)
+    return CHATTER if status == GOING and run.watch.chatter else status
 
 
 @native

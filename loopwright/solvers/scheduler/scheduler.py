@@ -191,6 +191,7 @@ class Scheduler:
         total = n + system.n_kinks + system.n_counters + system.n_turns
         each = dict.fromkeys(("sense", "base", "peak", "noise"), total)
         watch.allocate(samples=(locating.SAMPLES + 1) * total, **each, **dict.fromkeys(_CROSSING_MEMORY, n))
+        watch.allocate(kick=system.nx, arrived=n, flight=n)
         watch.arrays["last"][:] = watch.arrays["before_last"][:] = -np.inf
         watch.capacity = 64 + 4 * n
         watch.point(directions=system.directions, events=np.empty((watch.capacity, 3)))
@@ -377,6 +378,10 @@ _CROSSING_MEMORY = (
     "height",
     "bounced",
     "resets",
+    "swing",
+    "swing_before",
+    "streak",
+    "since",
 )
 
 

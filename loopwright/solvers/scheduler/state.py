@@ -16,12 +16,14 @@ COINCIDENT = 1e-13
 
 # Why the scheduler came back to Python.
 GOING, DONE, PAUSED, NEEDS_ROOM, NEEDS_JACOBIAN, STOPPED, ALERT, CALL_FAILED, NOT_FINITE = range(9)
-STEP_TOO_SMALL, STALLED, CHATTER, UNSETTLED, DELAY_UNSETTLED = range(9, 14)
+STEP_TOO_SMALL, STALLED, CHATTER, UNSETTLED, DELAY_UNSETTLED, LEAVING = range(9, 15)
 
 # Phases. A run ends SETTLED, with its last updates not yet applied, so that it can go on with new inputs.
 ARRIVED, SETTLED, FLOWING = range(3)
 EXPLICIT, ROSENBROCK, FOREIGN = range(3)
 WARN, STOP, FAIL = range(3)
+SILENT = 2.0  # in place of a direction: the crossing stands for an `if`, and has no events
+SUSPECT, HOPELESS = 1, 2  # degrees of chatter. Time cannot go on through the second
 
 
 @struct
@@ -163,6 +165,18 @@ class Watch(Struct):
     height: Doubles  # the largest size seen since the last change of side
     bounced: Doubles  # the direction of an event that changed a continuous state, until the side next changes
     resets: Doubles  # 1 if its last event changed a continuous state
+    swing: Doubles  # the height of its last swing, and ...
+    swing_before: Doubles  # ... of the one before
+    streak: Doubles  # how many of its changes in a row were quick or slight
+    since: Doubles  # when those began
+    chatter: int  # the degree found at this instant
+    chatterer: int
+    arrived: Doubles  # the sides as this instant began
+    flight: Doubles  # ... and as the last began at which an event changed a continuous state
+    kick: Doubles  # that change
+    n_levels: int  # while sliding: how many values are being held at zero
+    levels: Doubles  # what `surfaces` gave as the last step ended
+    new_levels: Doubles
     n_events: int
     capacity: int
     events: Doubles  # rows of time, crossing, direction
@@ -274,6 +288,7 @@ class Run(Struct):
     update: Code
     watched: Code
     remember: Code
+    surfaces: Code  # whether sliding has ended | the levels | how far each may jump | more, for Python
     calendar: Calendar
     stepper: Stepper
     scales: Scales

@@ -282,7 +282,7 @@ def _accept(run: Run, t_new: float, t_end: float, is_event: bool) -> int:
         copy(shift(run.scratch, run.nz), run.held, run.n_held)
     if is_event or run.every_step or (landed and calendar.bound_is_instant):
         run.phase = ARRIVED
-        return GOING
+        return CALL_FAILED if run.watch.n_levels and call(run.surfaces, run.memory, run.watch.levels) else GOING
     status = record_now(run)
     if landed or run.history.n_lines:
         plan(run)
