@@ -42,7 +42,7 @@ class Compare(Block):
 
     def crossings(self, t: float, s: State, u: Signal, v: Signal = None) -> Signal:
         other = self.constant if v is None else v
-        return np.where(u == other, 0.0, u - other)  # equal infinities have no difference
+        return np.where((u == other) & np.isinf(u), 0.0, u - other)  # equal infinities have no difference
 
     def output(self, t: float, s: State, *inputs: Signal) -> Signal:
         return _RELATIONS[self.operator](s.side, 0)

@@ -251,8 +251,8 @@ class Relay(Block):
     def crossings(self, t: float, s: State, u: Signal) -> Signal:
         """The distance from the next switch: positive while the relay is on, and negative while it is off."""
         was_on = s.z > 0.5
-        distance = abs(u - np.where(was_on, self.off_below, self.on_above)) + NEVER_ZERO
-        return np.where((u >= self.on_above) | (was_on & (u > self.off_below)), distance, -distance)
+        is_on = (u >= self.on_above) | (was_on & (u > self.off_below))
+        return u - np.where(was_on, self.off_below, self.on_above) + np.where(is_on, NEVER_ZERO, -NEVER_ZERO)
 
     def output(self, t: float, s: State, u: Signal) -> Signal:
         return np.where(s.side > 0, self.on, self.off)

@@ -1,20 +1,29 @@
 """Reading off a trace the times at which it switches, as in `if t > 5` or `t % 10 < 1`.
 
 Each value that depends on time alone is described by the straight lines that it may follow. That finds every
-switch of piecewise-linear code, and perhaps some more, which do no harm. Where a sine of time is compared with
-something, its crests and troughs are given instead, so that a step ends inside each pulse.
+switch of piecewise-linear code, and perhaps some more, which do no harm. The solver lands on them exactly, as on a
+tick, and need not watch for them.
 """
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from loopwright.compiler.tracing.effects import recording_surroundings
 from loopwright.compiler.tracing.graph import Trace
-from loopwright.compiler.tracing.operations import COMPARISONS
+from loopwright.compiler.tracing.operations import COMPARISONS, LOGIC
+from loopwright.compiler.tracing.tracer import Recorder, Untraceable, tracers
 
 MOST_LINES = 16
+MOST_PATHS = 32
+CORNERS = ("fabs", "min", "max")
+STAIRS = ("floor", "ceil", "trunc", "rint", "fmod", "search")
 
 
 class _Line(NamedTuple):
@@ -41,7 +50,6 @@ def _combine(operation: str, a: _Line, b: _Line) -> _Line | None:
 def switching_times(trace: Trace, position: int) -> set[tuple[float, float]]:
     """Pairs of a time and its period, or 0 if it does not recur. Time is the input at `position`."""
     lines: dict[int, set[_Line]] = {}
-    crests: dict[int, set[_Line]] = {}  # lines that are zero at the extremes of the sines in a value
     zeros: set[_Line] = set()
 
     def pairs(operation: str, operands: tuple[int, ...]) -> set[_Line]:
@@ -49,15 +57,6 @@ def switching_times(trace: Trace, position: int) -> set[tuple[float, float]]:
         return {line for a, b in options if (line := _combine(operation, a, b))}
 
     for node, (operation, operands, detail) in enumerate(trace.instructions):
-        if operation in ("sin", "cos"):
-            phase = math.pi / 2 if operation == "sin" else 0.0
-            angles = [a for a in lines.get(operands[0], ()) if a.slope and not a.period]
-            crests[node] = {_Line(a.slope, a.level - phase, abs(math.pi / a.slope)) for a in angles}
-        elif waves := {line for operand in operands for line in crests.get(operand, ())}:
-            if operation in (*COMPARISONS, "sign", "min", "max"):
-                zeros |= waves
-            elif len(waves) <= MOST_LINES and all(a in crests or a in lines for a in operands):
-                crests[node] = waves
         own: set[_Line] = set()
         if operation == "input":
             own = {_Line(1.0, 0.0)} if detail == position else own
@@ -86,3 +85,60 @@ def switching_times(trace: Trace, position: int) -> set[tuple[float, float]]:
             lines[node] = own
     times = {(-line.level / line.slope + 0.0, line.period) for line in zeros if line.slope}
     return {(time, period) for time, period in times if math.isfinite(time + period)}
+
+
+class _Form(NamedTuple):
+    """The lines of a value, whatever the constants are."""
+
+    count: int
+    slopes: bool
+    repeats: bool
+
+
+def declared_switches(trace: Trace, position: int) -> set[int]:
+    """The nodes all of whose switches are among the `switching_times`."""
+    forms: dict[int, _Form] = {}
+    declared: set[int] = set()
+    for node, (operation, operands, detail) in enumerate(trace.instructions):
+        if operation in ("constant", "literal") or (operation == "input" and detail == position):
+            forms[node] = _Form(1, operation == "input", False)
+        elif operation in LOGIC and declared.issuperset(operands):
+            declared.add(node)
+        elif operation == "select" and operands[0] not in declared:
+            continue
+        elif operands and all(operand in forms for operand in operands[-2:]):
+            a, b = forms[operands[-2:][0]], forms[operands[-1]]
+            both, repeats = a.slopes and b.slopes, a.repeats or b.repeats
+            are_alike = not (both and repeats)
+            count, is_declared = {
+                **dict.fromkeys(("add", "sub"), (a.count * b.count * are_alike, False)),
+                **dict.fromkeys(COMPARISONS, (0, are_alike)),
+                **dict.fromkeys(("min", "max"), ((a.count + b.count) * are_alike, are_alike)),
+                **dict.fromkeys(("floor", "ceil", "trunc"), (0, not repeats)),
+                **dict.fromkeys(("sign", "search"), (0, True)),
+                "mul": (a.count * b.count * (not both), False),
+                "div": (a.count * b.count * (not b.slopes), False),
+                "fmod": (a.count * b.count * (a.slopes > b.slopes + repeats), a.slopes > b.slopes + repeats),
+                "neg": (a.count, False),
+                "fabs": (2 * a.count, True),
+                "select": (a.count + b.count, False),
+            }.get(operation, (0, False))
+            declared |= {node} if is_declared else set()
+            if 0 < count <= MOST_LINES:
+                forms[node] = _Form(count, a.slopes or b.slopes, repeats or operation == "fmod")
+    return declared
+
+
+def conditions(for_tracing: Callable[[], Callable[[Any], Any]], n_inputs: int) -> Trace:
+    """Of a function that cannot be traced to its end: the switches that its paths reach before they break off."""
+    recorder = Recorder()
+    inputs, scripts = recorder.graph.inputs(0, n_inputs), [list[bool]()]
+    for script in itertools.islice(scripts, MOST_PATHS):
+        recorder.script, recorder.decisions = script, {}
+        with contextlib.suppress(Untraceable, Exception), np.errstate(all="ignore"), recording_surroundings():
+            for_tracing()(tracers(recorder, inputs))
+        taken = list(recorder.decisions.values())
+        scripts += [[*taken[:depth], True] for depth in range(len(script), len(taken))]
+    kinds = (*COMPARISONS, *STAIRS, "sign")
+    found = [node for node, (operation, _, _) in enumerate(recorder.graph.instructions) if operation in kinds]
+    return recorder.graph.trace(found, n_inputs)

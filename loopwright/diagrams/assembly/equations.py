@@ -21,6 +21,7 @@ from loopwright.diagrams.assembly.evaluation import Builder, Nodes, Pass
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.logbook import Logbook
 from loopwright.diagrams.assembly.methods import is_users_class, starts_elsewhere
+from loopwright.diagrams.assembly.modes import Mode, ModeEquations
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.rates import timing_of
 from loopwright.diagrams.names import Catalogue, SignalInfo
@@ -41,12 +42,14 @@ class Equations:
     """The traces that the scheduler needs (see `System`), for one backend."""
 
     def __init__(self, layout: Layout, native: bool, locate_events: bool) -> None:
-        self.layout, self._native, self._locate_events = layout, native, locate_events
+        self.layout, self.native, self._locate_events = layout, native, locate_events
         self.builder = Builder(layout, native)
         self.logbook = Logbook(self.builder)
         self.constants = self.logbook.constants
         self._recordings: dict[tuple[str, ...] | None, Recording] = {}
         self._programs: dict[str, Program] = {}
+        self.modes: dict[Mode, ModeEquations] = {}
+        self.gradients: dict[int, dict[int, int]] = {}  # of the nodes that modes have differentiated
 
     @functools.cached_property
     def flowing(self) -> Pass:
@@ -68,26 +71,41 @@ class Equations:
             if method in self.builder.pool and method.trace:
                 start = self.builder.pool[method]
                 self.constants[start : start + len(method.trace.constants)] = method.trace.constants
+        for latches in self.layout.latches_in(node):
+            start = self.builder.latch_pool[latches]
+            self.constants[start : start + len(latches.trace.constants)] = latches.trace.constants
 
     @functools.cached_property
     def python_blocks(self) -> dict[str, str]:
         """The blocks that are called back, each with the reason."""
         methods = [method for node in self.layout.nodes for method in node.methods.values()]
         called = [method for method in methods if method not in self.builder.pool]
-        return {m.node.path: (self._native and m.reason) or "backend='python'" for m in called}
+        return {m.node.path: (self.native and m.reason) or "backend='python'" for m in called}
 
-    def _outputs(self) -> dict[str, Nodes]:
-        layout, flow = self.layout, self.flowing
-        nodes = layout.nodes
+    def watched_crossings(self, flow: Pass) -> Nodes:
+        nodes = [node for node in self.layout.nodes if node.sizes.crossings]
+        parts = [flow.crossings(node) if _is_watched(node) else flow.state(node, "side") for node in nodes]
+        parts += [flow.frozen(latches).crossings for latches in self.layout.latches.values()]
+        return [value for values in parts for value in values]
+
+    def outputs(self, flow: Pass, now: Pass | None = None) -> dict[str, Nodes]:
+        """Those of each trace but `observe`, from a pass within a step and one at an instant."""
+        layout = self.layout
+        nodes, latched = layout.nodes, [latches for latches in layout.latches.values() if latches.switches]
         outputs = {"derivative": flow.gather("derivative"), "instant": []}
-        if layout.held or layout.totals.crossings:
-            now = self.at_instant
+        if layout.held or layout.crossings:
+            now = now or self.at_instant
+            frozen = [now.frozen(latches) for latches in latched]
             outputs["instant"] = [value for line in layout.held for value in now.given[line]]
+            outputs["instant"] += [anchor for own in frozen for anchor in own.anchors]
             outputs["instant"] += [g for node in nodes if node.sizes.crossings for g in now.crossings(node)]
+            switches = [g for own in frozen for g in own.crossings]
+            outputs["instant"] += switches if self._locate_events else self.builder.zeros(len(switches))
         if layout.totals.turning_points or any(line.node.rate.continuous for line in layout.held):
             kept = [flow.next_z(n) if n.sizes.turning_points else flow.state(n, "z") for n in nodes if n.sizes.z]
             outputs["keep"] = [z for values in kept for z in values]
             outputs["keep"] += [value for line in layout.held for value in flow.given[line]]
+            outputs["keep"] += [anchor for latches in latched for anchor in flow.anchors(latches)]
         if layout.alerts or any("update" in node.methods for node in nodes):
             outputs["update"] = [z for node in nodes if node.sizes.z for z in flow.next_z(node)] + flow.alerts(False)
         if any("event" in node.methods or "start" in node.methods or node.gates for node in nodes):
@@ -100,21 +118,20 @@ class Equations:
         if self._locate_events:
             counters = [flow.recall(node)[-1] for node, line in delays if line.time_port]
             others = flow.gather("kinks") + counters + flow.gather("turning_points")
-            with_crossings = [node for node in nodes if node.sizes.crossings]
-            if others or any(map(_is_watched, with_crossings)):
-                sides = [flow.crossings(n) if _is_watched(n) else flow.state(n, "side") for n in with_crossings]
-                outputs["watched"] = [value for values in sides for value in values] + others
+            if others or latched or any(_is_watched(node) for node in nodes if node.sizes.crossings):
+                outputs["watched"] = self.watched_crossings(flow) + others
         return outputs
+
+    def recorded_lines(self, signals: tuple[str, ...] | None) -> list[Line]:
+        if signals is None:
+            return [line for node in self.layout.nodes for line in node.lines]
+        return list(dict.fromkeys(self.layout.find(name)[0] for name in signals))
 
     def recording(self, signals: tuple[str, ...] | None) -> Recording:
         if signals not in self._recordings:
-            layout = self.layout
-            if signals is None:
-                lines = [line for node in layout.nodes for line in node.lines]
-            else:
-                lines = list(dict.fromkeys(layout.find(name)[0] for name in signals))
+            layout, lines = self.layout, self.recorded_lines(signals)
             outputs = {"observe": [value for line in lines for value in self.flowing.values[line]]}
-            outputs = ({} if self._programs else self._outputs()) | outputs
+            outputs = ({} if self._programs else self.outputs(self.flowing)) | outputs
             self._programs = self._programs | Program.compile(**{k: self._program(k, v) for k, v in outputs.items()})
             strict = [line.node not in layout.may_be_nan for line in lines for _ in range(line.width)]
             strict += [node not in layout.may_be_nan for node in layout.nodes for _ in range(node.sizes.z)]
@@ -188,6 +205,13 @@ class Assembly:
                     return False
                 layout.note_timing(node)
                 changed.add(node)
+        # How far the tracing of code that runs in Python gets is found anew each time.
+        changed |= {method.node for method, latches in layout.latches.items() if not latches.is_whole}
+        for node in changed:
+            if not all(latches.renew() for latches in layout.latches_in(node)):
+                return False
+            if any(not latches.is_whole for latches in layout.latches_in(node)):
+                layout.note_timing(node)
         for equations in self._equations.values():
             for node in changed:
                 equations.adopt_constants(node)

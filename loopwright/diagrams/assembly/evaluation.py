@@ -6,12 +6,13 @@ import functools
 import itertools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.blocks.subsystems import Enable, Outport
 from loopwright.compiler.tracing.graph import Graph
+from loopwright.diagrams.assembly.latches import Frozen, Latches
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.methods import SEES_OUTPUTS, Method
 from loopwright.diagrams.assembly.nodes import Line, Node
@@ -34,6 +35,11 @@ class Builder:
             for method in node.methods.values():
                 if method.trace is not None:
                     self.pool[method] = self.graph.reserve(method.trace.constants.tolist())
+        self.latch_pool = {
+            latches: self.pool[method] if method in self.pool else self.graph.reserve(latches.trace.constants.tolist())
+            for method, latches in layout.latches.items()
+        }
+        self.stand_ins: dict[tuple[Any, ...], Nodes] = {}  # the frozen results that took the place of those applied
         self._applied: dict[tuple[Any, ...], Nodes] = {}
         self._unknowns = itertools.count(-1, -1)
         self.recalls = {node: Recall(node.sizes.delayed // len(node.delays) + 1) for node in layout.delayed}
@@ -74,6 +80,7 @@ class Pass:
     latched: whether the sides of crossings are read from the memory.
     tamper: changes a signal on its way to those who read it.
     delayed: stands in for the delay lines.
+    forced: the sides of some crossings, by their numbers. None leaves an `if` unfrozen.
     """
 
     def __init__(
@@ -83,7 +90,9 @@ class Pass:
         latched: bool,
         tamper: Callable[[Line, Nodes], Nodes] | None = None,
         delayed: dict[Node, Nodes] | None = None,
+        forced: Mapping[int, float | None] | None = None,
     ) -> None:
+        self._forced = forced or {}
         self.builder, self.layout, self.graph = builder, builder.layout, builder.graph
         self._at_instant, self._latched, self._tamper, self._delayed = at_instant, latched, tamper, delayed
         self._times = builder.load(TIME) + builder.load(LAST_INSTANT)
@@ -215,6 +224,57 @@ class Pass:
 
     def apply(self, node: Node, name: str, guard: int | None, inputs: list[Nodes] | None = None) -> Nodes:
         """One of the node's methods. Its results are meaningless where the guard is false."""
+        method, arguments = node.methods[name], self._arguments(node, name, inputs)
+        latches = self.layout.latches.get(method)
+        if latches and latches.is_whole and method.trace and any(side is not None for side in self._sides(latches)):
+            return self._apply_frozen(latches, arguments, guard)
+        return self.builder.apply(method, arguments, guard)
+
+    def _sides(self, latches: Latches) -> list[int | None]:
+        sides = self._stored(latches) if self._latched else [None] * latches.n_crossings
+        return self._force(latches.first_crossing, sides)
+
+    def _force(self, first: int, sides: list[Any]) -> list[Any]:
+        for k in range(len(sides) if self._forced else 0):
+            if first + k in self._forced:
+                side = self._forced[first + k]
+                sides[k] = None if side is None else self.graph.literal(side)
+        return sides
+
+    def anchors(self, latches: Latches) -> Nodes:
+        start = self.layout.sections["held"].start + latches.first_anchor
+        return self.builder.load(slice(start, start + latches.n_anchors))
+
+    def frozen(self, latches: Latches, arguments: Nodes | None = None) -> Frozen:
+        """A method of users' code with its switches on their sides."""
+        node, start = latches.method.node, self.builder.latch_pool[latches]
+        arguments = arguments or self._arguments(node, latches.method.name, None)
+        guard = self.guard(node)
+        frozen = latches.apply(self.graph, arguments, start, guard, self._sides(latches), self.anchors(latches))
+        return frozen._replace(crossings=self.builder.select(guard, frozen.crossings, self._stored(latches)))
+
+    def _stored(self, latches: Latches) -> Nodes:
+        start = self.layout.sections["side"].start + latches.first_crossing
+        return self.builder.load(slice(start, start + latches.n_crossings))
+
+    def _apply_frozen(self, latches: Latches, arguments: Nodes, guard: int | None) -> Nodes:
+        builder, graph, method = self.builder, self.graph, latches.method
+        results, crossings, _ = self.frozen(latches, arguments)
+        if latches.is_partial:  # a branch that has no value beyond its switch gives way to the one that has
+            live = graph.inline(latches.trace, arguments, builder.latch_pool[latches], guard)
+            results = [builder.select(graph.add("eq", (a, a)), [a], [b])[0] for a, b in zip(results, live)]
+        if method in builder.pool:
+            builder.apply(method, arguments, guard)
+            builder.stand_ins.setdefault((method, guard, *arguments), []).extend(results)
+            return results
+        # Python cannot be frozen, so its trace stands in for it where a step has gone beyond a switch.
+        pairs = [
+            (graph.add("sign", (g,)), side) for g, side in zip(crossings, self._sides(latches)) if side is not None
+        ]
+        agrees = builder.fold("and", [graph.add("eq", pair) for pair in pairs] + ([] if guard is None else [guard]))
+        return builder.select(agrees, builder.apply(method, arguments, agrees), results)
+
+    def _arguments(self, node: Node, name: str, inputs: list[Nodes] | None) -> Nodes:
         if inputs is None:
             inputs = [self.values[source] if source else [] for source in node.sources]
         arguments, sizes = list(self._times), node.sizes
@@ -224,17 +284,17 @@ class Pass:
             arguments += self.state(node, "z")
         if sizes.crossings:
             if self._latched or name == "crossings":
-                arguments += self.state(node, "side")
+                sides = self.state(node, "side")
             else:
-                arguments += [self.graph.add("sign", (g,)) for g in self.crossings(node, inputs)]
-            arguments += self.state(node, "fired")
+                sides = [self.graph.add("sign", (g,)) for g in self.crossings(node, inputs)]
+            arguments += self._force(node.places.crossings, sides) + self.state(node, "fired")
         if sizes.delayed:
             arguments += self._delayed[node] if self._delayed is not None else self.recall(node)[:-1]
         if name in SEES_OUTPUTS:
             arguments += [value for line in node.lines for value in self.given[line]]
         for values in inputs:
             arguments += values
-        return self.builder.apply(node.methods[name], arguments, guard)
+        return arguments
 
     def guarded(self, node: Node, name: str, otherwise: Nodes, inputs: list[Nodes] | None = None) -> Nodes:
         guard = self.guard(node)

@@ -16,8 +16,10 @@ from loopwright.blocks.linear.transfer import Derivative
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.blocks.subsystems import Outport
 from loopwright.compiler.tracing.graph import Floats
+from loopwright.compiler.tracing.switching import switching_times
 from loopwright.diagrams.assembly import sizing
 from loopwright.diagrams.assembly.flatten import flatten, needs_of
+from loopwright.diagrams.assembly.latches import Latches, latches_of
 from loopwright.diagrams.assembly.methods import methods_of, share_traces
 from loopwright.diagrams.assembly.nodes import Line, Node, Sizes
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop, evaluation_order, in_sequence
@@ -59,7 +61,14 @@ class Layout:
         for line, start in zip(self.held, starts):
             line.held = start
         self.clocks = sorted({node.clock for node in nodes if node.clock})
-        self.sections = sections(totals.x, totals.z, n_held, totals.crossings, len(self.clocks))
+        # The switches of users' code come after the blocks' own crossings, and their anchors after the held signals.
+        self.latches = {latches.method: latches for node in nodes for latches in latches_of(node)}
+        self.carried, n_crossings = slice(0, state.STATES + totals.x + totals.z + n_held), totals.crossings
+        for latches in self.latches.values():
+            latches.first_crossing, latches.first_anchor = n_crossings, n_held
+            n_crossings, n_held = n_crossings + latches.n_crossings, n_held + latches.n_anchors
+        self.n_held = n_held
+        self.sections = sections(totals.x, totals.z, n_held, n_crossings, len(self.clocks))
         # Subsystems that reset need the initial values, so a copy of those follows the scheduler's sections.
         self._kept = slice(
             state.STATES, self.sections["held"].stop if any(node.gates for node in nodes) else state.STATES
@@ -116,6 +125,9 @@ class Layout:
         jumps = [] if node.clock else list(block.jumps)
         if node.rate.continuous and block.runs_user_code and block.reads_time:
             jumps += [time for method in node.methods.values() for time in method.jumps()]
+            partial = [latches.trace for latches in self.latches_in(node) if not latches.is_whole]
+            found = sorted(time for trace in partial for time in switching_times(trace, 0))
+            jumps += [Periodic(period, time) if period else time for time, period in found]
         timing = (jumps, block.max_step if node.rate.continuous else np.inf)
         if timing != self._timings.get(node, ([], np.inf)) or node.sizes.delayed:
             self._timings[node] = timing
@@ -142,6 +154,14 @@ class Layout:
         self._enter(node)
         return True
 
+    def latches_in(self, node: Node) -> list[Latches]:
+        return [self.latches[method] for method in node.methods.values() if method in self.latches]
+
+    def latches_at(self, crossing: int) -> Latches | None:
+        """Those to which a crossing belongs, unless a block has declared it."""
+        every = self.latches.values()
+        return next((own for own in every if 0 <= crossing - own.first_crossing < own.n_crossings), None)
+
     @property
     def delay_lines(self) -> list[tuple[Node, float]]:
         """Each line that the scheduler keeps, with its delay. A block has one for each of its times."""
@@ -154,7 +174,8 @@ class Layout:
 
     @functools.cached_property
     def crossings(self) -> list[tuple[Node, int]]:
-        return [(node, index) for node in self._with_crossings for index in range(node.sizes.crossings)]
+        declared = [(node, index) for node in self._with_crossings for index in range(node.sizes.crossings)]
+        return declared + [(own.method.node, k) for own in self.latches.values() for k in range(own.n_crossings)]
 
     @functools.cached_property
     def _filters(self) -> list[int]:
@@ -169,11 +190,12 @@ class Layout:
             periodic = {Clock.of(*jump) for jump in jumps if isinstance(jump, Periodic)}
             once = np.unique([jump for jump in jumps if not isinstance(jump, Periodic)]).astype(float)
             lines = [(node, line) for node in self.delayed if (line := node.block.delay_line)]
+            silent = np.full(len(self.crossings) - self.totals.crossings, state.SILENT)
             self._systems[locate_events] = System(
                 nx=self.totals.x,
                 nz=self.totals.z,
-                n_held=sum(line.width for line in self.held),
-                directions=np.concatenate([np.zeros(0), *map(_directions, self._with_crossings)]),
+                n_held=self.n_held,
+                directions=np.concatenate([*map(_directions, self._with_crossings), silent]),
                 n_kinks=self.totals.kinks,
                 n_counters=sum(line.time_port is not None for _, line in lines),
                 n_turns=self.totals.turning_points,

@@ -114,7 +114,8 @@ class Logbook:
                 sources = needed_by(graph.instructions, [runs, *arguments])
                 is_wanted = bool(results) and all(graph.instructions[node][0] != "call" for node in sources)
             else:
-                is_wanted = key not in self._noted and not needed.isdisjoint(results)
+                is_needed = not needed.isdisjoint([*results, *builder.stand_ins.get(key, ())])
+                is_wanted = is_needed and (program == "derivative" or key not in self._noted)
             if is_wanted:
                 marks = graph.inline(self.claims[method].marks, arguments, builder.pool[method])
                 notes.append(graph.add("note", (runs, *marks, *arguments), self.logs[method]))

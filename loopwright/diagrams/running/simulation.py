@@ -13,7 +13,7 @@ import numpy as np
 from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.compiler.tracing import jit
 from loopwright.compiler.tracing.graph import Floats
-from loopwright.compiler.tracing.linking import Linker, Program
+from loopwright.compiler.tracing.linking import Linker
 from loopwright.diagrams.assembly.equations import LOCK, Assembly, assemble, assembling
 from loopwright.diagrams.assembly.nodes import Node
 from loopwright.diagrams.handles import Name
@@ -25,6 +25,7 @@ from loopwright.diagrams.running.diagnosis import diagnose
 from loopwright.diagrams.running.extent import check_length, recording_times
 from loopwright.diagrams.running.instant import Instant
 from loopwright.diagrams.running.progress import Bar
+from loopwright.diagrams.running.sliding import Sliding
 from loopwright.diagrams.settings import Settings
 from loopwright.errors import DiagramError, Interrupted, LoopwrightWarning, SimulationError, warn
 from loopwright.solvers.scheduler import state
@@ -85,6 +86,7 @@ class Simulation:
             self._scheduler = Scheduler(system, self._recording.programs, linker, memory, settings, stiff_parts)
             claims = self._equations.logbook.claims
             self._checker = Checker(diagram, initial, claims, stepped) if claims else None
+            self._sliding = Sliding(self._scheduler, self._assembly, self._equations, settings.signals)
         self._run = self._scheduler.run
         if isinstance(initial, Result):
             self._take_over(initial._ending)
@@ -98,7 +100,6 @@ class Simulation:
         self._warnings: dict[Any, str] = {}
         self._stopped_by: str | None = None
         self._failure: SimulationError | None = None
-        self._observer: Any = None
         self._compiled = jit.compilations() > compilations
         self._seconds = time.perf_counter() - began
 
@@ -124,14 +125,14 @@ class Simulation:
                     f"This result cannot be continued: the delay of {node.path} now reaches further back than the run "
                     "remembers. Use a VariableTransportDelay, whose max_delay says how much to keep."
                 )
-        carried = slice(0, self._layout.sections["ticks"].start)
-        self._memory[carried] = other.memory[carried]
+        self._memory[self._layout.carried] = other.memory[self._layout.carried]
         self._memory[state.REFRESH] = 1.0
         for line in self._layout.held:
             place = self._layout.held_span(line)
             if line.node.driven and not np.array_equal(self._first_memory[place], other.first_memory[place]):
                 self._memory[place] = self._first_memory[place]
         self._scheduler.resume(end)
+        self._sliding.resume(end, other.memory)
 
     @property
     def t(self) -> float:
@@ -188,7 +189,7 @@ class Simulation:
 
     def _go(self, until: float, bar: Bar) -> bool:
         """False if a block ended the run."""
-        status = self._scheduler.advance(until, None if self._quiet else bar)
+        status = self._scheduler.advance(until, None if self._quiet else bar, self._sliding.serve)
         if self._checker:
             self._checker.examine(self)
         if status == state.STOPPED:
@@ -240,10 +241,7 @@ class Simulation:
         info, columns = self._recording.catalogue.find(signal)
         if self._run.phase == state.ARRIVED:
             self.advance(self.t)
-        if self._observer is None:
-            program: Program = self._recording.programs["observe"]
-            self._observer = self._scheduler.linker.function(program)
-        values = self._observer(self._memory)[columns.start - 1 : columns.stop - 1]
+        values = self._sliding.observe()[columns.start - 1 : columns.stop - 1]
         return float(values[0]) if info.width == 1 else values
 
     @property
@@ -252,7 +250,9 @@ class Simulation:
         return self._result(copy=True)
 
     def _ending(self) -> Ending:
-        return Ending(self._layout.shape, self._first_memory, self._memory, self._scheduler.checkpoint())
+        return Ending(
+            self._layout.shape, self._first_memory, self._memory, self._scheduler.checkpoint(self._sliding.course())
+        )
 
     def _result(self, copy: bool, ending: Ending | None = None) -> Result:
         run, written = self._run, self._scheduler.written

@@ -21,7 +21,7 @@ from loopwright.compiler.tracing.graph import Floats, Trace
 from loopwright.compiler.tracing.linking import Linker, Program
 from loopwright.solvers.scheduler import foreign, kernel, locating, overlap, rosenbrock, rounding, state
 from loopwright.solvers.scheduler.history import POINTS
-from loopwright.solvers.scheduler.native import EPS, Struct
+from loopwright.solvers.scheduler.native import EPS, Code, Struct
 from loopwright.solvers.scheduler.sparsity import Plan, plan
 from loopwright.solvers.scheduler.system import Clock, System, common_divisor, rational
 from loopwright.solvers.scheduler.tableaus import TABLEAUS
@@ -65,6 +65,8 @@ class Checkpoint:
     crossings: dict[str, Floats]
     ring: dict[str, Any]
     history: dict[str, Floats]
+    sides: Floats  # the sides of the crossings, and which have fired
+    course: Any = None  # for whoever serves the run's chatter
 
     @property
     def t(self) -> float:
@@ -101,8 +103,9 @@ class Scheduler:
         stiff_parts: Callable[[Linker], tuple[StiffParts, Linker]],
     ) -> None:
         """`options` has start, stop, solver, rtol, atol, step and max_step, as in `Settings`."""
-        self.system, self.linker, self.options, self._stiff_parts = system, linker, options, stiff_parts
+        self.system, self.linker, self.options, self.stiff_parts = system, linker, options, stiff_parts
         self.linkers = [linker]
+        self._loaded: dict[Program, Code] = {}
         nx, nz, crossings, alerts = system.nx, system.nz, len(system.directions), len(system.alert_kinds)
         run = self.run = state.Run(nx=nx, nz=nz, n_held=system.n_held, n_crossings=crossings, n_alerts=alerts)
         run.origin = _origin(options.start, options.stop)
@@ -220,9 +223,9 @@ class Scheduler:
         )
 
     def _load_jacobian(self) -> None:
-        parts, linker = self._stiff_parts(self.linker)
+        parts, linker = self.stiff_parts(self.linker)
         linear, n = self.run.part("linear"), self.system.nx
-        if linker is not self.linker:
+        if linker not in self.linkers:
             linker.shared[state.History] = self.run.history
             self.linkers.append(linker)
         linear.n_entries, linear.n_state_entries = len(parts.rows), len(parts.plan.arrays["places"])
@@ -231,6 +234,22 @@ class Scheduler:
         linear.allocate(np.int64, order=n)
         linear.point(rows=parts.rows, columns=parts.columns, **parts.plan.arrays)
         self.run.jacobian.load(parts.program, linker)
+
+    def load(
+        self,
+        programs: Mapping[str, Program],
+        linker: Linker,
+        stiff_parts: Callable[[Linker], tuple[StiffParts, Linker]],
+    ) -> None:
+        """Goes over to other traces of the same system."""
+        for name, program in programs.items():
+            if program not in self._loaded:
+                self._loaded[program] = Code()
+                self._loaded[program].load(program, linker)
+            setattr(self.run, name, self._loaded[program])
+        self.stiff_parts, self.run.jacobian.address = stiff_parts, 0
+        if self.run.stepper.method == state.FOREIGN:
+            self._load_jacobian()
 
     def record(self, strict: Floats, times: Floats | None) -> None:
         """Says what to record: `strict` is as in `state.Record`, and `times` None stands for every step."""
@@ -247,7 +266,7 @@ class Scheduler:
         rows, edges = (np.empty((count, width + 1)) for count in (record.capacity, record.edge_capacity))
         record.point(strict=strict, rows=rows, edges=edges)
 
-    def checkpoint(self) -> Checkpoint:
+    def checkpoint(self, course: Any = None) -> Checkpoint:
         """Of a run that has ended. It shares that run's arrays."""
         run, history = self.run, self.run.part("history")
         return Checkpoint(
@@ -260,6 +279,8 @@ class Scheduler:
             {name: run.part("watch").arrays[name] for name in (*_CROSSING_MEMORY, "peak") if run.n_crossings},
             {name: getattr(history, name) for name in ("first", "count", "capacity", "origin")},
             {name: history.arrays[name] for name in ("rows", "initial", "peak", "reset_at") if history.n_lines},
+            np.array([run.arrays["side"], run.arrays["fired"]]),
+            course,
         )
 
     def resume(self, old: Checkpoint) -> None:
@@ -276,8 +297,10 @@ class Scheduler:
         if run.stepper.adaptive and old.h_next is not None:
             run.stepper.h_next = old.h_next
         self._set_up_calendar()
-        for name, values in old.crossings.items():
-            run.part("watch").arrays[name][: run.n_crossings] = values[: run.n_crossings]
+        shared = min(run.n_crossings, old.sides.shape[1])  # the code may have gained or lost an `if`
+        run.arrays["side"][:shared], run.arrays["fired"][:shared] = old.sides[:, :shared]
+        for name, values in old.crossings.items() if shared else ():
+            run.part("watch").arrays[name][:shared] = values[:shared]
         for name, value in old.ring.items():
             setattr(history, name, value)
         history.point(**{name: values.copy() for name, values in old.history.items()})
@@ -292,8 +315,14 @@ class Scheduler:
         run.stepper.can_continue = 0
         run.arrays["memory"][state.REFRESH] = 1.0
 
-    def advance(self, until: float, report: Callable[[float], None] | None = None) -> int:
-        """Runs to `until`, and gives the status that ended it. `report` is told the time now and then."""
+    def advance(
+        self, until: float, report: Callable[[float], None] | None = None, serve: Callable[[int], bool] | None = None
+    ) -> int:
+        """Runs to `until`, and gives the status that ended it.
+
+        report: is told the time now and then.
+        serve: deals with chatter and the end of sliding, and says whether the run can go on.
+        """
         run, options = self.run, self.options
         run.stop = until - run.origin
         run.t_final = max(until, until if options.stop is None else options.stop) - run.origin
@@ -313,6 +342,9 @@ class Scheduler:
                         return status
                 elif status == state.NEEDS_JACOBIAN:
                     self._load_jacobian()
+                elif status in (state.CHATTER, state.LEAVING):
+                    if not (serve and serve(status)):
+                        return state.CHATTER
                 elif status == state.PAUSED:
                     pace = SLICE / max(time.perf_counter() - began, 1e-6)
                     self._budget = max(1, int(self._budget * min(pace, 8)))
