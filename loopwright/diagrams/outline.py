@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from typing import Any, Generic, TypeVar
@@ -66,8 +65,8 @@ class Outline(Generic[Level]):
         """A copy to read from, which later edits do not reach. A subsystem that is used many times stays one object."""
         level, known = self._diagram, {} if known is None else known
         if id(level) not in known:
-            known[id(level)] = twin = copy.copy(level)
-            vars(twin).update({key: dict(value) for key, value in vars(level).items() if isinstance(value, dict)})
+            known[id(level)] = twin = object.__new__(type(level))
+            vars(twin).update({k: dict(v) if isinstance(v, dict) else v for k, v in level.__getstate__().items()})
             twin._parts = {
                 name: part if isinstance(part, Block) else Outline(part).frozen(known)
                 for name, part in self.parts.items()

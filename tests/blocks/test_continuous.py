@@ -104,11 +104,8 @@ def test_ball_from_two_integrators(wired):
         "e": b.Gain(-0.5),
     }
     d = wired(blocks, "g v.in", "v.out h v.reset", "v.state e v.x0")
-    t = np.linspace(0, 2.99, 300)
+    t = np.linspace(0, 4, 401)
     assert_allclose(d.simulate(times=t)["h"], ball_height(t), atol=1e-9)
-    with pytest.raises(lw.SimulationError, match=r"chatters at t = (2\.9999|3)") as failure:
-        d.simulate(4)
-    assert failure.value.result["h"].min() >= 0
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, "rk4"])

@@ -15,6 +15,8 @@ from loopwright.blocks.mpc.linear.plant import Plant, roles_of
 from loopwright.library import infinite_horizon as study
 from loopwright.library import studies
 
+pytestmark = pytest.mark.filterwarnings("ignore:mpc.*unstable even with a perfect model")  # as model B is
+
 TOLERANCE = np.array([0.002, 0.0005, 0.02])
 EXPECTED = {
     "A": {

@@ -11,6 +11,8 @@ from loopwright.cli import app
 from loopwright.library import studies
 from loopwright.library.studies import Claim, Finding, Outcome
 
+pytestmark = pytest.mark.filterwarnings("ignore:mpc.*unstable even with a perfect model")  # as model B is
+
 YES, PARTLY, NO = "reproduced", "partly", "not reproduced"
 STUDY = studies.find("infinite-horizon")
 

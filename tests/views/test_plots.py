@@ -62,8 +62,9 @@ def test_progress_is_shown_only_to_someone_watching(monkeypatch, place, shown):
     for name in ("stderr", "stdout"):
         monkeypatch.setattr(sys, name, stream)
     monkeypatch.setenv("TERM", "xterm")
-    if place == "notebook":
-        monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    if place != "notebook":
+        monkeypatch.delitem(sys.modules, "ipykernel")
     with Bar("[red]loop", 0, 4, patience=0) as bar, Bar("inner", 0, 1, patience=0) as inner:
         bar(1)
         inner(0.5)

@@ -90,7 +90,7 @@ def switching_times(trace: Trace, position: int) -> set[tuple[float, float]]:
 class _Form(NamedTuple):
     """The lines of a value, whatever the constants are."""
 
-    count: int
+    lines: int
     slopes: bool
     repeats: bool
 
@@ -111,17 +111,17 @@ def declared_switches(trace: Trace, position: int) -> set[int]:
             both, repeats = a.slopes and b.slopes, a.repeats or b.repeats
             are_alike = not (both and repeats)
             count, is_declared = {
-                **dict.fromkeys(("add", "sub"), (a.count * b.count * are_alike, False)),
+                **dict.fromkeys(("add", "sub"), (a.lines * b.lines * are_alike, False)),
                 **dict.fromkeys(COMPARISONS, (0, are_alike)),
-                **dict.fromkeys(("min", "max"), ((a.count + b.count) * are_alike, are_alike)),
+                **dict.fromkeys(("min", "max"), ((a.lines + b.lines) * are_alike, are_alike)),
                 **dict.fromkeys(("floor", "ceil", "trunc"), (0, not repeats)),
                 **dict.fromkeys(("sign", "search"), (0, True)),
-                "mul": (a.count * b.count * (not both), False),
-                "div": (a.count * b.count * (not b.slopes), False),
-                "fmod": (a.count * b.count * (a.slopes > b.slopes + repeats), a.slopes > b.slopes + repeats),
-                "neg": (a.count, False),
-                "fabs": (2 * a.count, True),
-                "select": (a.count + b.count, False),
+                "mul": (a.lines * b.lines * (not both), False),
+                "div": (a.lines * b.lines * (not b.slopes), False),
+                "fmod": (a.lines * b.lines * (a.slopes > b.slopes + repeats), a.slopes > b.slopes + repeats),
+                "neg": (a.lines, False),
+                "fabs": (2 * a.lines, True),
+                "select": (a.lines + b.lines, False),
             }.get(operation, (0, False))
             declared |= {node} if is_declared else set()
             if 0 < count <= MOST_LINES:

@@ -59,11 +59,18 @@ class Equations:
     def at_instant(self) -> Pass:
         return Pass(self.builder, at_instant=True, latched=False)
 
+    @functools.cached_property
+    def observing(self) -> Pass:
+        """What is recorded is what users' code gives for the recorded inputs, even on the very edge of an `if`."""
+        latched = dict.fromkeys(range(self.layout.totals.crossings, len(self.layout.crossings)))
+        return Pass(self.builder, False, self._locate_events, forced=latched) if latched else self.flowing
+
     def trace(self, outputs: Nodes) -> Trace:
         return self.builder.graph.trace(outputs, len(self.layout.memory))
 
     def _program(self, name: str, outputs: Nodes) -> Trace:
-        return self.logbook.trace(name, outputs, self.at_instant if name == "instant" and outputs else self.flowing)
+        evaluation = self.observing if name == "observe" else self.flowing
+        return self.logbook.trace(name, outputs, self.at_instant if name == "instant" and outputs else evaluation)
 
     def adopt_constants(self, node: Node) -> None:
         self.logbook.adopt(node.methods.values())
@@ -130,7 +137,7 @@ class Equations:
     def recording(self, signals: tuple[str, ...] | None) -> Recording:
         if signals not in self._recordings:
             layout, lines = self.layout, self.recorded_lines(signals)
-            outputs = {"observe": [value for line in lines for value in self.flowing.values[line]]}
+            outputs = {"observe": [value for line in lines for value in self.observing.values[line]]}
             outputs = ({} if self._programs else self.outputs(self.flowing)) | outputs
             self._programs = self._programs | Program.compile(**{k: self._program(k, v) for k, v in outputs.items()})
             strict = [line.node not in layout.may_be_nan for line in lines for _ in range(line.width)]

@@ -35,6 +35,8 @@ class Builder:
             for method in node.methods.values():
                 if method.trace is not None:
                     self.pool[method] = self.graph.reserve(method.trace.constants.tolist())
+                    if method.name == "output" and not method.twin:
+                        method.check_feedthrough(method.trace)
         self.latch_pool = {
             latches: self.pool[method] if method in self.pool else self.graph.reserve(latches.trace.constants.tolist())
             for method, latches in layout.latches.items()

@@ -168,10 +168,7 @@ class Method:
         if self.twin and all(method.node.block is method.first_block for method in (self, self.twin)):
             trace, self.reason = self.twin.trace, self.twin.reason
             return trace
-        trace = self._capture(None)
-        if trace and self.name == "output":
-            self._check_feedthrough(trace)
-        return trace
+        return self._capture(None)
 
     def _capture(self, checked: Trace | None) -> Trace | None:
         block, old = self.node.block, self.claim
@@ -232,7 +229,7 @@ class Method:
             points.append(point)
         return points
 
-    def _check_feedthrough(self, trace: Trace) -> None:
+    def check_feedthrough(self, trace: Trace) -> None:
         node, start = self.node, 0
         for line in node.lines:
             if len(line.needs) < len(self.inputs):

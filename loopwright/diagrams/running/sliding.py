@@ -270,7 +270,8 @@ class Sliding:
             seen |= {event[1]} & set(crossings)
         events[first : first + len(kept)], run.watch.n_events = np.reshape(kept, (-1, 3)), first + len(kept)
         rows = record.arrays["rows"][: record.count]
-        first = int(np.searchsorted(rows[:, 0], began))
+        is_first = began - run.origin - run.start < 1e-9 * self._length  # so it slides from the very start
+        first = 0 if is_first else int(np.searchsorted(rows[:, 0], began))
         rows[first:, 1:] = self.observe()
         if not record.on_request:
             record.count = min(record.count, first + 1)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.linking import Linker, Program
@@ -102,7 +103,7 @@ class Probe:
             sides = new
         return None
 
-    def _parallel(self, gradients: Floats, leader: int) -> Floats:
+    def _parallel(self, gradients: Floats, leader: int) -> NDArray[np.bool_]:
         """Which rows are multiples of the leader's."""
         pivot = np.argmax(abs(gradients[leader, :-1] * self.sizes))
         multiples = np.outer(gradients[:, pivot] / gradients[leader, pivot], gradients[leader])
@@ -165,7 +166,7 @@ class Probe:
             return None
         on = self.stopped(leader, self.moved(leader, x, flight), flight, kick)
         is_own = self._parallel(gradients, leader) | ~gradients.any(axis=1)
-        above = self.moved(leader, x, flight, flight[leader] * 1e-6 * abs(gradients[leader, :-1]) @ self.sizes)
+        above = self.moved(leader, x, flight, flight[leader] * 1e-6 * float(abs(gradients[leader, :-1]) @ self.sizes))
         is_own |= self._parallel(self.gradients(above, flight), leader)
         members = tuple(Member(k, flight[k], flight[k], False) for k in sorted(group) if is_own[k])
         direction = [(i, float(f"{kick[i] / abs(kick).max():.9g}")) for i in np.flatnonzero(kick).tolist()]

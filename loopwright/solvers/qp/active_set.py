@@ -10,6 +10,7 @@ from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.qp.deadline import check
 from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
 from loopwright.solvers.qp.program import ACCURACY, Program, Solution, Verdict, dense
+from loopwright.solvers.qp.scaled import Scaled, natural_units
 
 MOST_ROUNDS = 60
 
@@ -70,14 +71,9 @@ def _solve(problem: Problem, solver: QPSolver, deadline: float) -> Verdict:
 
 def _units(H: Floats, C: Floats) -> Floats:
     """A unit for each variable, such that the entries of H and of the rows come near one another in size."""
-    rows = C[np.count_nonzero(C, axis=1) > 1]
-    rows = np.vstack([rows, np.sqrt(abs(np.diag(H)))])
-    present = rows != 0
-    logs, columns = np.log2(abs(rows), where=present, out=np.zeros_like(rows)), np.zeros(len(H))
-    for _ in range(20):  # least squares on the logarithms, by rows and by columns in turn
-        levels = ((logs + columns) * present).sum(axis=1) / present.sum(axis=1).clip(1)
-        columns = ((levels[:, None] - logs) * present).sum(axis=0) / present.sum(axis=0).clip(1)
-    return np.exp2(np.round(columns))
+    rows, n = C[np.count_nonzero(C, axis=1) > 1], len(H)
+    ones, free = np.ones(len(rows)), np.full(n, np.inf)
+    return natural_units(Scaled(H, np.zeros(n), rows, ones, len(rows), -free, free, np.ones(n), ones, 1.0))
 
 
 def _curvatures(H: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from loopwright.solvers.scheduler.evaluation import move_to
 from loopwright.solvers.scheduler.native import EPS, Doubles, call, native, shift, sign
-from loopwright.solvers.scheduler.state import Run, Watch
+from loopwright.solvers.scheduler.state import SILENT, Run, Watch
 from loopwright.solvers.scheduler.tolerances import note_watched, watched_margin
 
 SAMPLES = 5
@@ -195,4 +195,9 @@ def _bisect(run: Run, low: float, high: float, resolution: float) -> tuple[float
     high = max(high, run.t + resolution)
     if _sample(run, high, watch.samples):
         return math.nan, False
-    return high, _changed(watch, watch.samples, 0, run.n_crossings) or _changed(watch, watch.samples, kinks_end, n)
+    watch.t_before, watch.is_silent = low, not _changed(watch, watch.samples, kinks_end, n)
+    is_instant = not watch.is_silent
+    for i in range(run.n_crossings):
+        if _changed(watch, watch.samples, i, i + 1):
+            is_instant, watch.is_silent = True, watch.is_silent and watch.directions[i] == SILENT
+    return high, is_instant

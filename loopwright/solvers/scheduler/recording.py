@@ -69,10 +69,10 @@ def record_now(run: Run) -> int:
 
 
 @native
-def record_edge(run: Run) -> None:
+def record_edge(run: Run, t: float) -> None:
     record = run.record
     if record.n_edges < record.edge_capacity:
         row = shift(record.edges, record.n_edges * (record.width + 1))
-        row[0] = run.origin + run.t
+        row[0] = run.origin + t
         if call(run.observe, run.memory, shift(row, 1)) == 0:
             record.n_edges += 1

@@ -169,6 +169,8 @@ class Watch(Struct):
     swing_before: Doubles  # ... of the one before
     streak: Doubles  # how many of its changes in a row were quick or slight
     since: Doubles  # when those began
+    t_before: float  # the last time before the event that was found
+    is_silent: int  # whether only an `if` switches there
     chatter: int  # the degree found at this instant
     chatterer: int
     arrived: Doubles  # the sides as this instant began

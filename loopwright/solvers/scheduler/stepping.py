@@ -247,12 +247,15 @@ def _flush_to_zero(run: Run) -> None:
 def _accept(run: Run, t_new: float, t_end: float, is_event: bool) -> int:
     stepper, calendar, record = run.stepper, run.calendar, run.record
     landed = instant_end(run, t_end) >= calendar.t_bound
-    record.exact = not (landed or is_event)
+    record.exact = not (landed or (is_event and not run.watch.is_silent))
     if is_due_before(run, t_end):
         ensure_dense(run)
         status = record_within(run, t_end)
         if status:
             return status
+    if is_event:
+        move_to(run, run.watch.t_before)
+        record_edge(run, calendar.t_bound if landed else t_end)
     move_to(run, run.t + stepper.h if t_end == t_new else t_end)
     copy(shift(run.memory, STATES), run.x, run.nx)
     if run.history.n_lines:
@@ -273,8 +276,8 @@ def _accept(run: Run, t_new: float, t_end: float, is_event: bool) -> int:
 
     if landed:
         run.t = calendar.t_bound
-    if is_event or (landed and calendar.bound_is_jump):
-        record_edge(run)
+    if landed and calendar.bound_is_jump and not is_event:
+        record_edge(run, run.t)
     if run.keep.address:
         if call(run.keep, run.memory, run.scratch):
             return CALL_FAILED

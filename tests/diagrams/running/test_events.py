@@ -74,10 +74,9 @@ def ball(restitution, floor=0.0):
 @pytest.mark.parametrize("floor", [0, 10])
 @pytest.mark.parametrize("restitution", [0.02, 0.1, 0.5, 0.9])
 def test_a_ball_never_falls_through(wired, restitution, floor, solver):
-    with pytest.raises(lw.SimulationError, match="ball chatters") as caught:
-        wired({"ball": ball(restitution, floor)}).simulate(30, solver=solver)
-    result = caught.value.result
-    assert caught.value.time == approx((1 + restitution) / (1 - restitution), rel=1e-4)
+    result = wired({"ball": ball(restitution, floor)}).simulate(30, solver=solver)
+    assert result["ball"][-1] == approx([floor, 0], abs=1e-9)
+    assert result.events[-1].time == approx((1 + restitution) / (1 - restitution), rel=1e-4)
     impacts = np.unique(np.cumsum([1, 2 * restitution, 2 * restitution**2]))
     assert [event.time for event in result.events[: len(impacts)]] == approx(impacts)
     assert result["ball"][:, 0].min() > floor - 1e-9

@@ -193,7 +193,7 @@ def test_bounces_that_are_counted_end_in_an_error(wired):
     counted = b.ODE(
         lambda t, x: [x[1], -2, 0], [1, 0, 0], crossing=lambda t, x: x[0], direction="falling", reset=bounce
     )
-    with pytest.raises(lw.SimulationError, match="ball chatters at t = (3|2.9999)"):
+    with pytest.raises(lw.SimulationError, match=r"ball chatters at t = (3|2\.9999)"):
         wired({"ball": counted}).simulate(4)
 
 

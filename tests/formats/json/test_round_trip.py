@@ -99,6 +99,7 @@ def test_the_examples_give_the_same_numbers_and_fit_the_schema(again, validator,
 
 
 @pytest.mark.parametrize("name", studies.NAMES)
+@pytest.mark.filterwarnings("ignore:mpc.*unstable even with a perfect model")
 def test_the_last_scenario_of_each_study_gives_the_same_numbers(again, name):
     diagram = studies.find(name).select(())[-1].build()
     settings = diagram.settings

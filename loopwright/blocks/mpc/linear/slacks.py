@@ -102,9 +102,16 @@ def design(plant: Plant, dt: float, roles: Roles, tuning: Tuning, limits: tuple[
     results = np.vstack([du[0], offset, slope, Pun @ xun])
     problem = ParametricLeastSquares(n, residuals, constraints, results)
     feedback = problem.unconstrained(np.eye(len(one) - n, len(A)))[:inputs]
-    is_unstable = spectral_radius(A + B @ feedback) > 1 + 1e-5
+    is_unstable = _reachable_growth(A + B @ feedback, B) > 1 + 1e-5
     L = _filter(model, plant, tuning, y)
     return Design(A, B, Bd, C, plant.Dd, L, problem, results[:, n:], residuals[:, n:], is_unstable)
+
+
+def _reachable_growth(loop: Floats, B: Floats) -> float:
+    """Of the modes that the inputs excite. `modes="per_output"` may add others, which stay at zero."""
+    poles, left = np.linalg.eig(loop.T)
+    is_reached = (abs(left.T @ B) > 1e-9 * np.linalg.norm(B, axis=0)).any(axis=1)
+    return float(abs(poles[is_reached]).max(initial=0.0))
 
 
 def _filter(model: IncrementalModel, plant: Plant, tuning: Tuning, y: Variables) -> Floats:
