@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopwright.compiler.expressions.allowance import spend
-from loopwright.compiler.tracing import numpy_rules, primitives
+from loopwright.compiler.tracing import matrices, numpy_rules, primitives
 from loopwright.compiler.tracing.tracer import Tracer, apply, as_float, elementwise, plain, recorder_of, traced
 from loopwright.errors import count
 
@@ -83,7 +83,7 @@ def matmul(a: Any, b: Any) -> Any:
     columns = math.prod(right.shape[1:])
     terms = left.size if left.dtype == object else np.count_nonzero(left)
     spend(math.prod(left.shape[:-1]) * columns, int(max(terms, left.size // 100)) * columns)
-    return numpy_rules.matmul(left, right) if object in (left.dtype, right.dtype) else left @ right
+    return matrices.matmul(left, right) if object in (left.dtype, right.dtype) else left @ right
 
 
 def whole(value: Any, role: str) -> int:
@@ -240,7 +240,7 @@ def _solve(a: Any, b: Any) -> Any:
         raise ValueError(f"solve needs a square matrix with a row for each of the other's, not {describe(a)}")
     spend(right.size, len(matrix) * (matrix.size + right.size))
     if recorder_of(matrix, right):
-        return numpy_rules.solve(traced(matrix), traced(right))
+        return matrices.solve(traced(matrix), traced(right))
     try:
         return np.linalg.solve(matrix.astype(float), right.astype(float))
     except np.linalg.LinAlgError:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compiler.tracing import numpy_rules
+from loopwright.compiler.tracing import matrices, numpy_rules  # noqa: F401 (importing them fills in the rules)
 from loopwright.compiler.tracing.agreement import difference
 from loopwright.compiler.tracing.graph import Floats, Graph, Trace, needed_by
 from loopwright.compiler.tracing.operations import BOOLEAN

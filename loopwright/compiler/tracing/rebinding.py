@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users, surroundings_of, survey
+from loopwright.compiler.tracing.matrices import stand_in
 from loopwright.compiler.tracing.operations import C_FUNCTIONS
 from loopwright.compiler.tracing.tracer import (
     EITHER,
@@ -276,7 +277,7 @@ def _rebind(value: Any, seen: dict[int, Any]) -> Any:
         return _refuse(f"{value.__module__}.{value.__name__}")
     if isinstance(value, functools.partial):
         return functools.partial(_rebind(value.func, seen), *value.args, **value.keywords)
-    return _copy_object(value, seen) if is_users(type(value)) else value
+    return _copy_object(value, seen) if is_users(type(value)) else stand_in(value)
 
 
 def rebound(function: Callable[..., Any]) -> Callable[..., Any]:
