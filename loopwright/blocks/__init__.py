@@ -60,6 +60,7 @@ from loopwright.blocks.nonlinear import (
 from loopwright.blocks.routing import Demux, MultiportSwitch, Mux, Selector, Switch
 from loopwright.blocks.sinks import Assertion, Scope, Stop, Terminator
 from loopwright.blocks.sources import Clock, Constant, Ramp, Step, Steps
+from loopwright.blocks.sticking import StickSlip, Stiction
 from loopwright.blocks.subsystems import Enable, Inport, Outport, Trigger
 from loopwright.blocks.timeseries import TimeSeries
 from loopwright.blocks.waves import Chirp, Pulse, RepeatingSequence, RepeatingStair, Sawtooth, Sine, Square
@@ -154,6 +155,8 @@ __all__ = [
     "Step",
     "StepResponse",
     "Steps",
+    "StickSlip",
+    "Stiction",
     "Stop",
     "Sum",
     "Switch",

@@ -267,7 +267,7 @@ class Relay(Block):
 class Quantizer(Distortion):
     """y = interval * round(u / interval), with halves rounded away from zero
 
-    A continuous loop may come to slide along the edge between two levels, which is reported as chatter. A real
+    A continuous loop may come to slide along the edge between two levels, and y is then their mean over time. A real
     converter samples, and so does this block if it is given a sample time.
 
     interval: the distance between two levels.
@@ -295,8 +295,8 @@ class Quantizer(Distortion):
 class Friction(Block):
     """y = coulomb * sign(u) + viscous * u, the force that opposes the velocity u
 
-    A body that this force brings to rest makes it switch without end, which is reported as chatter. Give
-    `smoothing` to simulate that.
+    A body that this force brings to rest sticks, and y is then the force that holds it. `StickSlip` is a body that
+    takes more force to break away than to keep moving.
 
     coulomb: the force at the slightest motion.
     viscous: the further force for each unit of velocity.

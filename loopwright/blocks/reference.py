@@ -22,6 +22,7 @@ FAMILIES = {
     "logic": "Comparisons and logic",
     "routing": "Routing",
     "nonlinear": "Nonlinear elements",
+    "sticking": "Nonlinear elements",
     "lookup": "Lookup tables",
     "continuous": "Continuous",
     "delays": "Continuous",

@@ -131,7 +131,7 @@ class _Linearizer:
         columns += opened.indices(opened.places[node] for node in layout.delayed)
         if len(set(columns)) < len(columns):
             raise DiagramError("An input of the linearization is named twice.")
-        self.jacobian = opened.jacobian(rows, columns)
+        self.jacobian = opened.slopes(rows, columns)
 
     def _slopes(self, ticking: Collection[Clock]) -> list[Floats]:
         """With these clocks ticking: the rates or next values of the states, the outputs, and what is delayed."""

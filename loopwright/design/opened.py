@@ -12,6 +12,7 @@ import numpy as np
 from loopwright.compiler.tracing.derivatives import jacobian
 from loopwright.compiler.tracing.graph import Floats, Trace
 from loopwright.compiler.tracing.linking import CallFailed, Linker, Program, differences
+from loopwright.compiler.tracing.ties import across_ties, may_tie
 from loopwright.diagrams.assembly.evaluation import Nodes, Pass
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.operating_point import OperatingPoint
@@ -81,6 +82,13 @@ class Opened:
             return result
 
         return dense
+
+    def slopes(self, outputs: Nodes, wanted: Sequence[int]) -> Callable[[Floats], Floats]:
+        """As `jacobian`, but right too where code has a formula of its own for the very point, as for 0 / 0."""
+        jacobian, values = self.jacobian(outputs, wanted), functools.cache(lambda: self.function(outputs))
+        if not (self.layout.with_user_code and may_tie(self._trace(outputs))):
+            return jacobian
+        return lambda point: across_ties(jacobian, lambda at: values()(at), point, wanted)
 
     def refusal(self) -> DiagramError:
         """For a `CallFailed`."""

@@ -174,3 +174,11 @@ def test_trim_warns_of_a_point_that_rests_only_because_the_controller_gave_up(wi
     d = wired({"mpc": mpc, "x": b.ODE(lambda t, x, u: 10 + u - x, 10.0)}, "mpc.u x mpc.x")
     with pytest.warns(lw.LoopwrightWarning, match="mpc, at the equilibrium found.*infeasible"):
         d.trim()
+
+
+@pytest.mark.parametrize(
+    "rate", [lambda x: np.sign(x) * min(abs(x), 1.0), lambda x: 0.0 if x == 0 else x * x / np.tanh(x)]
+)
+def test_the_slope_where_code_has_a_formula_of_its_own(wired, rate):
+    d = wired({"u": b.Inport(), "x": b.ODE(lambda t, x, u: u - rate(x), 0.0), "y": b.Outport()}, "u x y")
+    assert d.linearize().A[0, 0] == pytest.approx(-1)

@@ -110,6 +110,8 @@ ICONS: dict[str, Face] = {
     "Enable": sketch(stairs(-0.8, 0.8, 0.8, -0.8)),
     "FirstOrderHold": sketch([-1, -0.8, -0.4, 0.5, -0.4, 0.1, 0.3, 0.9, 0.3, 0.5, 1, -0.2]),
     "Friction": sketch([-1, -1, 0, -0.5, 0, 0.5, 1, 1], axes=True),
+    "StickSlip": sketch([-1, -0.5, -0.1, -0.5, 0, -1, 0, 1, 0.1, 0.5, 1, 0.5], axes=True),
+    "Stiction": sketch([-1, -0.9, 0.2, -0.9, 0.2, -0.2, 1, 0.9, -0.2, 0.9, -0.2, 0.2, -1, -0.9], axes=True),
     "HitCrossing": sketch([-0.9, -0.9, 0.9, 0.9], [-1, 0, 1, 0]),
     "Lookup": _TABLE,
     "LookupND": _TABLE,
