@@ -6,6 +6,7 @@ import ctypes
 import functools
 import inspect
 import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -69,8 +70,7 @@ overload(native.call, jit_options=OPTIONS, strict=False)(
 overload(native.shift, jit_options=OPTIONS, strict=False, prefer_literal=False)(
     lambda pointer, count: lambda pointer, count: _shift(pointer, count)
 )
-for _function in native.FUNCTIONS:
-    register_jitable(**OPTIONS)(_function)
+_register = functools.cache(register_jitable(**OPTIONS))
 
 # Numba's functions return a status, and their value through a pointer; these can raise nothing.
 _WRAPPER = """
@@ -84,12 +84,14 @@ ret i64 %result
 }}"""
 
 
-def build() -> bytes:
-    """The object code of the entry points, for this processor."""
+def build(entry_points: Sequence[Callable[..., int]] = ENTRY_POINTS) -> bytes:
+    """The object code of the entry points, for this processor. Other kernels of `@native` functions give their own."""
+    for function in native.FUNCTIONS:
+        _register(function)
     machine = target_machine(2)
     module = llvm.parse_assembly("")
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    for entry in ENTRY_POINTS:
+    for entry in entry_points:
         data = next(iter(inspect.get_annotations(entry, eval_str=True).values()))
         signature = types.int64(_type_of(data), DOUBLES, DOUBLES)
         (compiled,) = numba.njit(signature, **OPTIONS)(entry).overloads.values()
