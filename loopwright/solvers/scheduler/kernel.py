@@ -13,7 +13,7 @@ _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctyp
 _PYTHON_SIDE = ("callees", "foreign", "kernel", "scheduler", "sparsity", "system")  # nothing in these is compiled
 _SOURCES = [source for source in sorted(Path(__file__).parent.glob("*.py")) if source.stem not in _PYTHON_SIDE]
 
-KERNEL = Kernel("scheduler", "the scheduler", "up to half a minute", f"{__package__}.compiler", _SOURCES)
+KERNEL = Kernel("scheduler", "the scheduler", "a few seconds", f"{__package__}.compiler", _SOURCES)
 
 
 def address(entry_point: str) -> int:

@@ -1,6 +1,6 @@
 """The little that the scheduler's source needs in order to become C-like code.
 
-Functions marked `@native` are compiled by numba (see `compiler`). They allocate nothing and raise nothing:
+Functions marked `@native` are translated to machine code (see `compiler`). They allocate nothing and raise nothing:
 all their data is in structs, whose arrays are bare pointers into NumPy arrays that Python owns.
 """
 

@@ -38,7 +38,7 @@ class Tableau:
     def packed(self) -> Floats:
         errors = np.subtract(self.b, self.embedded or self.b)
         rows = {**dict(enumerate(self.a, 1)), NODES: [0, *map(sum, self.a)], WEIGHTS: self.b, ERRORS: errors}
-        table = np.zeros((DENSE + len(self.dense), ROW))
+        table = np.zeros((DENSE + ROW, ROW))  # standing in for one of SciPy's methods, it is asked for a higher degree
         for index, row in (*rows.items(), *enumerate(self.dense, DENSE)):
             table[index, : len(row)] = row
         return table
