@@ -62,7 +62,7 @@ def test_trajectories(balances, scenario):
     assert_allclose(result["plant"][rows], expected[:, 1:13], rtol=0, atol=1e-4)
     assert_allclose(result["mpc.u"][rows], expected[:, 13:], rtol=0, atol=1e-2)
     assert not result["mpc.status"].any()
-    assert set(result.python_blocks) <= {"mpc"}
+    assert not result.python_blocks
 
 
 def test_the_claims_with_the_published_balances():

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
+from loopwright.solvers.qp.dual import SLIPPAGE
 
 QPSolver = Literal["daqp", "quadprog"]
 # The status, the vector v, and for each row a multiplier: v + M' multipliers = 0.
 Answer = tuple[str, Floats, Floats]
 
 NEGLIGIBLE = 1e-12  # a row, or a singular value, this much smaller than its peers is rounding error
-SLIPPAGE = 100  # how many tolerances an answer may be off, since the solvers only aim at one
 
 
 class LeastDistance:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
+from loopwright.solvers.qp.dual import SLIPPAGE
 from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
 from loopwright.solvers.qp.priorities import GIVE, give_way
 
@@ -49,13 +49,28 @@ class ParametricLeastSquares:
     gives the answer if no bound is in the way, and the bounds of a least-distance problem if one is.
     Variables that the cost leaves open stay at zero as far as the constraints allow.
 
-    It is constant. What lasts from one solve to the next is kept in the object that `solver` returns.
+    It only holds matrices, which a solver of least-distance problems uses like this:
+
+    gain: times p, the outputs and the residuals without the bounds, then a lower and an upper bound for each row.
+    rows: v is the shortest vector for which rows @ v is within those. Any further bounds are beyond the reach of z, as
+        within a dead time, and must hold as they are.
+    ranks: of all those bounds, for `relaxed`.
+    correction: times v, the change of the outputs. The cost grows by |unit v|^2.
+    imposed: times (w, p), the outputs and the residuals for the z that gives the rows of `inputs` the values w.
+        Those must be lower triangular in z. Without `inputs` it takes p alone, and z is zero.
     """
 
-    def __init__(self, n_variables: int, residuals: Floats, constraints: Sequence[Constraint], outputs: Floats) -> None:
+    def __init__(
+        self,
+        n_variables: int,
+        residuals: Floats,
+        constraints: Sequence[Constraint],
+        outputs: Floats,
+        inputs: Floats | None = None,
+    ) -> None:
         from scipy.linalg import solve_triangular
 
-        n = n_variables
+        n, self.n_outputs = n_variables, len(outputs)
         triangle = _triangle(residuals, n)
         values, lower, upper, slack = _stacked(constraints, n, outputs.shape[1])
         both = np.vstack([outputs, values])
@@ -66,72 +81,51 @@ class ParametricLeastSquares:
         M = np.hstack([by_v[len(outputs) :], np.zeros((len(slack), len(soft)))])
         M[soft, n + np.arange(len(soft))] = slack[soft]
         norms = np.linalg.norm(M, axis=1)
-        free = norms > 0  # the other rows are beyond the reach of z, as within a dead time
-        self._unit = 1 / float(np.median(norms[free])) if free.any() else 1.0  # of v; DAQP expects rows near 1
-        self._M = M[free] * self._unit
-        self._ranks, self._fixed_ranks = (ranks_of(constraints)[rows] for rows in (free, ~free))
-        self._correction = np.hstack([by_v[: len(outputs)], np.zeros((len(outputs), len(soft)))]) * self._unit
+        free = norms > 0
+        self.unit = 1 / float(np.median(norms[free])) if free.any() else 1.0  # DAQP expects rows near 1
+        self.rows = M[free] * self.unit
+        self.correction = np.hstack([by_v[: len(outputs)], np.zeros((len(outputs), len(soft)))]) * self.unit
+        if len(self.rows) < M.shape[1]:  # v is a combination of the rows, so it needs no more entries than they are
+            basis, upright = np.linalg.qr(self.rows.T)
+            self.rows, self.correction = upright.T, self.correction @ basis
 
-        above, below = upper - by_p[len(outputs) :], by_p[len(outputs) :] - lower
-        parts = [by_p[: len(outputs)], triangle[n:, n:], above[free], below[free], above[~free], below[~free]]
-        self._gain = np.asfortranarray(np.vstack(parts))
-        ends = np.cumsum([0, *map(len, parts)]).tolist()
-        self._outputs, self._residuals, self._above, self._below = map(slice, ends[:4], ends[1:5])
-        self._margins = slice(ends[2], None) if len(slack) else None
-        self._fixed = slice(ends[4], None) if not free.all() else None
+        order = np.argsort(~free, kind="stable")
+        sides = [(side - by_p[len(outputs) :])[order] for side in (lower, upper)]
+        self.gain = np.vstack([by_p[: len(outputs)], triangle[n:, n:], *sides])
+        self.ranks, self.n_residuals = ranks_of(constraints)[order], len(triangle) - n
 
-    def solver(self, name: QPSolver) -> LeastDistance:
-        return LeastDistance(self._M, name, TOLERANCE)
-
-    def solve(self, p: Floats, solver: LeastDistance) -> tuple[str, Floats, float, bool]:
-        """The status, the outputs, the cost, and whether the constraints mattered."""
-        if not math.isfinite(p.dot(p)):
-            return "invalid", p, math.inf, False
-        stack = self._gain.dot(p)
-        outputs, residuals = stack[self._outputs], stack[self._residuals]
-        cost = residuals.dot(residuals)
-        if self._margins is None or (margins := stack[self._margins])[margins.argmin()] >= 0:
-            return "optimal", outputs, cost, False
-        if self._fixed is not None and stack[self._fixed].min() < -100 * TOLERANCE:
-            return "infeasible", outputs, cost, True
-        status, v, _ = solver.solve(-stack[self._below], stack[self._above])
-        return status, outputs + self._correction.dot(v), cost + self._unit**2 * v.dot(v), True
+        by_z, self.imposed = np.hsplit(np.vstack([outputs, triangle]), [n])
+        if inputs is not None:
+            with np.errstate(all="ignore"):  # an unstable plant may outgrow the arithmetic while its inputs are held
+                by_w = solve_triangular(inputs[:, :n], by_z.T, trans="T", lower=True, check_finite=False).T
+                self.imposed = np.nan_to_num(np.hstack([by_w, self.imposed - by_w @ inputs[:, n:]]))
 
     def unconstrained(self, p: Floats) -> Floats:
         """The outputs for each column of p, whatever the constraints."""
-        return self._gain[self._outputs] @ p
+        return self.gain[: self.n_outputs] @ p
 
-    def relaxed(self, p: Floats, name: QPSolver) -> tuple[Floats, float] | None:
-        """The outputs and the cost when the constraints give way by rank; None if even that is not enough."""
-        stack, n = self._gain.dot(p), self._M.shape[1]
-        if (
-            self._fixed is not None
-            and (stack[self._fixed][np.tile(self._fixed_ranks, 2) == 0] < -100 * TOLERANCE).any()
-        ):
-            return None
 
-        def solve(rank: float, lower: Floats, upper: Floats) -> tuple[str, Floats, Floats]:
-            rows = self._ranks <= rank
-            own = np.flatnonzero(self._ranks[rows] == rank)
-            slack = np.zeros((rows.sum(), len(own)))
-            slack[own, np.arange(len(own))] = (
-                GIVE * np.median(np.linalg.norm(self._M[rows][own], axis=1)) if len(own) else 0
-            )
-            status, v, _ = LeastDistance(np.hstack([self._M[rows], slack]), name, TOLERANCE).solve(
-                lower[rows], upper[rows]
-            )
-            return status, v[:n], self._M @ v[:n]
+def relaxed(rows: Floats, ranks: Floats, lower: Floats, upper: Floats, name: QPSolver) -> Floats | None:
+    """The v of a `ParametricLeastSquares` whose bounds give way by rank; None if even that is not enough."""
+    m, n = rows.shape
+    if (np.maximum(lower, -upper)[m:][ranks[m:] == 0] > SLIPPAGE * TOLERANCE).any():
+        return None
+    ranks = ranks[:m]
 
-        bounds = -stack[self._below], stack[self._above]
-        if self._ranks.any():
-            v = give_way(self._ranks, *bounds, solve)
-        else:
-            status, answer, _ = solve(1.0, *bounds)
-            v = answer if status == "optimal" else None
-        if v is None:
-            return None
-        residuals = stack[self._residuals]
-        return stack[self._outputs] + self._correction.dot(v), residuals.dot(residuals) + self._unit**2 * v.dot(v)
+    def solve(rank: float, lower: Floats, upper: Floats) -> tuple[str, Floats, Floats]:
+        counted = ranks <= rank
+        own = np.flatnonzero(ranks[counted] == rank)
+        slack = np.zeros((counted.sum(), len(own)))
+        if len(own):
+            slack[own, np.arange(len(own))] = GIVE * np.median(np.linalg.norm(rows[counted][own], axis=1))
+        solver = LeastDistance(np.hstack([rows[counted], slack]), name, TOLERANCE)
+        status, v, _ = solver.solve(lower[counted], upper[counted])
+        return status, v[:n], rows @ v[:n]
+
+    if ranks.any():
+        return give_way(ranks, lower[:m], upper[:m], solve)
+    status, v, _ = solve(1.0, lower[:m], upper[:m])
+    return v if status == "optimal" else None
 
 
 def ranks_of(constraints: Sequence[Constraint]) -> Floats:

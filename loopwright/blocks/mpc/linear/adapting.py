@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -17,9 +16,9 @@ from loopwright.blocks.mpc.linear.controller import Controller, Options
 from loopwright.blocks.mpc.linear.feedback import Feedback, Wires
 from loopwright.blocks.mpc.linear.formulation import Formulation
 from loopwright.blocks.mpc.linear.plant import Plant
-from loopwright.blocks.mpc.linear.runaway import Runaway
+from loopwright.blocks.mpc.linear.ticker import Running
 from loopwright.blocks.mpc.linear.tuning import Tuning
-from loopwright.blocks.mpc.outcome import finite_or
+from loopwright.blocks.mpc.outcome import Status, finite_or
 from loopwright.blocks.mpc.roles import carried_by
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.tracer import Untraceable, recorder_of
@@ -29,7 +28,6 @@ WEIGHT_PORTS = ("y_weight", "u_weight", "du_weight")
 MODEL_PORTS = ("A", "B", "C", "D", "x0", "u0", "y0", "dx0")
 NO_DATA = ("u_applied", "manual", "manual_value", *WEIGHT_PORTS, *MODEL_PORTS)
 DESIGNS_KEPT = 16
-ONE = np.ones(1)
 
 
 def model_widths(model: LinearModel) -> dict[str, int]:
@@ -122,16 +120,14 @@ class Designer:
 
 
 class Runner:
-    """One run of a block. names: those of all its input ports."""
+    """One run of a block, or one trace of it. names: those of all its input ports."""
 
     def __init__(self, designer: Designer, dt: float | None, wires: Wires, names: Sequence[str]) -> None:
         self._designer, self._dt, self._wires = designer, dt or 0.0, wires
         self._places = {port: names.index(port) for port in wires}
-        signals = [place for port, place in self._places.items() if port not in NO_DATA]
-        self._parts = operator.itemgetter(-2, *signals, -1)  # of (the inputs, z, ONE)
         self._design_ports = [port for port in wires if port in (*WEIGHT_PORTS, *MODEL_PORTS)]
         self._controller = designer.nominal(dt, wires)
-        self._solver = self._controller.solver()
+        self._running: Running | None = None
         self._designs = functools.lru_cache(DESIGNS_KEPT)(self._design)
         roles = designer.tuning.roles
         for port in set(WEIGHT_PORTS).intersection(wires):
@@ -140,45 +136,53 @@ class Runner:
                 raise DiagramError(f"{port} takes one value, {count(size)} or a whole matrix, not {wires[port][0]}")
         if "manual_value" in wires and "manual" not in wires:
             raise DiagramError("manual_value counts only while manual is positive, so wire that too")
-        self._is_plain, self._awaits_readings = not (self._design_ports or "manual" in wires), "x" not in wires
-        self._runaway = Runaway(max(designer.tuning.horizon, 10) * self._dt)
+
+    def trace(self, t: float, z: Signal, inputs: Sequence[Signal]) -> tuple[Any, ...]:
+        """`step`, on tracers."""
+        if self._design_ports:
+            raise Untraceable(f"it is designed anew for each value at {', '.join(self._design_ports)}")
+        return self._outputs(self._controller.ticker.traced(self._arguments(t, z, self._given(inputs))))
 
     def step(self, t: float, z: Floats, inputs: Sequence[Signal]) -> tuple[Any, ...]:
-        """The block's outputs. "memory" ends in 1 for an unstable design, and in 2 while the loop runs away."""
-        if self._awaits_readings:
-            z, self._awaits_readings = self._controller.feedback.with_first_readings(z, self._parts((*inputs, z, ONE)))
-        if self._is_plain:
-            outputs = self._controller.step(self._parts((*inputs, z, ONE)), self._solver)
-        else:
-            outputs = self._special_step(z, inputs)
-        if self._runaway.note(t, outputs[2][0]) and not outputs[-1][-1]:
-            outputs[-1][-1] = 2.0
+        """The block's outputs."""
+        given = self._given(inputs)
+        verdict = self._adapt(given) if self._design_ports else Status.OPTIMAL
+        self._running = self._running or self._controller.ticker.start()
+        return self._outputs(self._running.step(self._arguments(t, z, given, verdict)))
+
+    def _given(self, inputs: Sequence[Signal]) -> dict[str, Signal]:
+        return {port: inputs[place] for port, place in self._places.items()}
+
+    def _arguments(self, t: float, z: Signal, given: Mapping[str, Signal], verdict: Status = Status.OPTIMAL) -> Signal:
+        u, manual, by_hand = self._designer.tuning.roles.u, 0.0, None
+        if "manual" in given:
+            manual, by_hand = given["manual"][0], z[: u.size]
+            if "manual_value" in given:
+                by_hand = finite_or(given["manual_value"][u.order(self._wires["manual_value"][1])], by_hand)
+        return self._controller.arguments(t, z, given, manual, by_hand, float(verdict))
+
+    def _outputs(self, results: Signal) -> tuple[Any, ...]:
+        """The last of them ends in 1 for an unstable design, and otherwise in 2 while the loop runs away."""
+        outputs, is_unstable = self._controller.outputs(results), float(self._controller.is_unstable)
+        outputs[-1][-1] = is_unstable + 2 * (1 - is_unstable) * outputs[-1][-1]
         return outputs
 
-    def _design(self, *values: bytes) -> tuple[Controller, Any] | str:
-        """The controller and its solver, or the status that says why there is none."""
+    def _adapt(self, given: Mapping[str, Floats]) -> Status:
+        """Goes over to the design that the wires give, or says why there is none."""
+        design = self._designs(*[np.asarray(given[port], dtype=float).tobytes() for port in self._design_ports])
+        if isinstance(design, Status):
+            return design
+        if self._running:
+            design[1].state.runaway = self._running.state.runaway
+        self._controller, self._running = design
+        return Status.OPTIMAL
+
+    def _design(self, *values: bytes) -> tuple[Controller, Running] | Status:
         given = {port: np.frombuffer(value) for port, value in zip(self._design_ports, values)}
         if not all(np.isfinite(value).all() for value in given.values()):
-            return "invalid"
+            return Status.INVALID
         try:
             controller = self._designer.adapted(self._dt, self._wires, given)
         except ValueError:
-            return "failed"
-        return controller, controller.solver()
-
-    def _special_step(self, z: Floats, inputs: Sequence[Signal]) -> tuple[Any, ...]:
-        given = {port: np.asarray(inputs[place], dtype=float) for port, place in self._places.items()}
-        parts, u, by_hand = self._parts((*inputs, z, ONE)), self._designer.tuning.roles.u, None
-        if "manual" in given and given["manual"][0] > 0:
-            by_hand = z[: u.size]
-            if "manual_value" in given:
-                by_hand = finite_or(given["manual_value"][u.order(self._wires["manual_value"][1])], by_hand)
-        elif "manual" in given and np.isnan(given["manual"][0]):
-            return self._controller.give_up(parts, "invalid")
-        if self._design_ports:
-            design = self._designs(*[given[port].tobytes() for port in self._design_ports])
-            if not isinstance(design, str):
-                self._controller, self._solver = design
-            elif by_hand is None:
-                return self._controller.give_up(parts, design)
-        return self._controller.step(parts, self._solver, by_hand)
+            return Status.FAILED
+        return controller, controller.ticker.start()

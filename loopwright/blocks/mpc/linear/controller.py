@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from loopwright.blocks.contract import Signal
+from loopwright.blocks.mpc.linear import tick
 from loopwright.blocks.mpc.linear.feedback import Feedback
 from loopwright.blocks.mpc.linear.formulation import Formulation, Path, Present
-from loopwright.blocks.mpc.outcome import Status, fallback_input
+from loopwright.blocks.mpc.linear.ticker import Ticker
+from loopwright.blocks.mpc.outcome import finite_or
 from loopwright.blocks.mpc.roles import carried_by
 from loopwright.blocks.mpc.tuning import MOST_ENTRIES
 from loopwright.compiler.tracing.graph import Floats
@@ -19,10 +23,10 @@ from loopwright.errors import DiagramError
 from loopwright.solvers.qp.parametric import Constraint, ParametricLeastSquares, bound_size
 from loopwright.solvers.riccati import spectral_radius
 
-FAR = 1e30  # stands for an infinite bound on a wire, since 0 * inf is NaN
 CONDENSED_UP_TO = 300  # free inputs
 UNSTABLE_FROM = 1 + 1e-5  # rounding moves a repeated pole at 1 by less
-CODES = {status.name.lower(): float(status) for status in Status}
+LIMITS = ("u_min", "u_max", "du_min", "du_max")
+ONE = np.ones(1)
 
 
 class Options(NamedTuple):
@@ -39,17 +43,19 @@ class Controller:
         self.formulation, self.feedback, self.options = formulation, feedback, options
         self.tuning, self.wires = tuning, wires = formulation.tuning, feedback.wires
         self._origin = feedback.origin
-        self._live = [feedback.places[name] for name in wires if name.endswith(("_min", "_max"))]
+        self._live = {name for name in wires if name.endswith(("_min", "_max"))}
         self._limits = (*tuning.bounds["u"].hard, *tuning.bounds["du"].hard)
         (x, u, _, y, _), N = tuning.roles, tuning.horizon
         ends = list(itertools.accumulate([N * u.size, N * y.size, x.size], initial=0))
         u_plan, y_plan, self._estimate = itertools.starmap(slice, itertools.pairwise(ends))
-        self._u, self._memory = slice(u.size), slice(ends[-1], -3)
-        # The results end with three places for `_outputs`. The port "memory" takes the first of them too.
-        status, cost, memory = slice(-2, -1), slice(-1, None), slice(ends[-1], -2)
-        self._ports = operator.itemgetter(self._u, status, cost, u_plan, y_plan, self._estimate, memory)
+        self._n_outputs = ends[-1] + len(self._origin[feedback.places.get("memory", slice(0))])
+        self._u, self._memory = slice(u.size), slice(ends[-1], self._n_outputs)
+        status, cost = (slice(self._n_outputs + k, self._n_outputs + k + 1) for k in (tick.STATUS, tick.COST))
+        memory = slice(ends[-1], self._n_outputs + tick.IS_RUNNING_AWAY + 1)  # the port has that report too
+        # The block's outputs, from the results of a tick.
+        self.outputs = operator.itemgetter(self._u, status, cost, u_plan, y_plan, self._estimate, memory)
         self.problem: Any = self._large() if self._is_large() else self._condensed()
-        self._is_unstable = float(self._nominal_growth() > UNSTABLE_FROM)
+        self.is_unstable = self._nominal_growth() > UNSTABLE_FROM
 
     def _is_large(self) -> bool:
         """Whether an interior-point method on all states and inputs is likely quicker in the worst tick."""
@@ -67,9 +73,8 @@ class Controller:
     def _large(self) -> Any:
         from loopwright.blocks.mpc.linear.large import LargeProblem
 
-        return LargeProblem(
-            self.formulation, len(self._origin), self.feedback.present, self._constraints, self._results
-        )
+        functions = self.feedback.present, self._constraints, self._results
+        return LargeProblem(self.formulation, len(self._origin), self._n_outputs, *functions)
 
     def _condensed(self) -> ParametricLeastSquares:
         moves, m = int(self.tuning.is_free.sum()), self.tuning.roles.u.size
@@ -77,7 +82,8 @@ class Controller:
         now = self.feedback.present(data)
         path = self.formulation.predict_from(now, decisions.reshape(moves, m, -1))
         residuals, constraints = self.formulation.residuals(now, path).rows, list(self._constraints(data, now, path))
-        return ParametricLeastSquares(moves * m, residuals, constraints, self._results(data, now, path))
+        inputs = np.vstack(path.u[:-1][self.tuning.is_free])
+        return ParametricLeastSquares(moves * m, residuals, constraints, self._results(data, now, path), inputs)
 
     def _constraints(self, data: Floats, now: Present, path: Path) -> Iterator[Constraint]:
         """When they must give way, those at the end of the plan do so first, and those on inputs alone last."""
@@ -128,16 +134,17 @@ class Controller:
         roles = self.tuning.roles
         parts = ((path.u[:-1], roles.u), (path.y[1:], roles.y), (path.x[:1, : roles.x.size], roles.x))
         plans = [np.vstack(rows + np.outer(signals.point, data[-1])) for rows, signals in parts]
-        return np.vstack([*plans, self.feedback.remembered(data), np.zeros((3, data.shape[1]))])
+        return np.vstack([*plans, self.feedback.remembered(data)])
 
     def law(self, data: Floats) -> dict[str, Floats]:
         """Away from the bounds, the next value of each part of the block's state, for each column of data."""
         if self.tuning.terminal == "equality":  # which is always in the way
-            solver = self.solver()
-            answers = [self.problem.solve(column, solver) for column in np.ascontiguousarray(data.T)]
-            if any(answer[0] != "optimal" for answer in answers):
+            step, point = self.ticker.start().step, np.append(self._origin[:-1], ONE)
+            first = np.concatenate([np.zeros(tick.VECTORS), self.tuning.u_target, *self._limits])
+            answers = np.column_stack([step(np.append(first, point + column)) for column in (0 * point, *data.T)])
+            if answers[self._n_outputs + tick.STATUS].any():
                 raise DiagramError("its terminal equality cannot be met from every state. Give it more moves")
-            results = np.column_stack([answer[1] for answer in answers])
+            results = answers[:, 1:] - answers[:, :1]
         else:
             results = self.problem.unconstrained(data)
         return {"last u": results[self._u], "last x": results[self._estimate], "memory": results[self._memory]}
@@ -153,70 +160,39 @@ class Controller:
         data = self.feedback.unsurprised()
         return spectral_radius(np.vstack([self.feedback.present(data).x, self.law(data)["last u"]]))
 
-    def solver(self) -> Any:
-        """What one run keeps from solve to solve."""
-        return self.problem.solver(self.options.solver)
+    @functools.cached_property
+    def ticker(self) -> Ticker:
+        tuning, fallback, m = self.tuning, self.options.fallback, self.tuning.roles.u.size
+        steps = np.flatnonzero(tuning.is_free)
+        fields = self.feedback.fields() | {"n_inputs": m, "n_moves": len(steps), "relaxes": fallback == "relax"}
+        fields["fallback"] = {"plan": tick.PLAN, "nominal": tick.NOMINAL}.get(fallback, tick.HOLD)
+        if fallback == "plan":
+            fields["planned"] = self.feedback.places["plan"].start + m * np.minimum(steps + 1, tuning.horizon - 1)
+        return Ticker(self.problem, self.options.solver, max(tuning.horizon, 10) * self.feedback.dt, fields)
 
-    def step(self, parts: Sequence[Floats], solver: Any, by_hand: Floats | None = None) -> tuple[Any, ...]:
-        """The block's outputs, given its state, its wired signals and a 1. by_hand: the input, in manual."""
-        data = np.concatenate(parts)
-        data -= self._origin
-        for place in self._live:
-            data[place] = data[place].clip(-FAR, FAR)
+    def arguments(
+        self, t: float, z: Signal, given: Mapping[str, Signal], manual: Any, by_hand: Signal, verdict: float
+    ) -> Signal:
+        """Those of the tick. given: what the wires carry. All values may be traced."""
+        u, wanted = self.tuning.roles.u, self.tuning.u_target
+        if "u_target" in given:
+            wanted = finite_or(given["u_target"][u.order(self.wires["u_target"][1])], u.point)
         if by_hand is not None:
-            self.feedback.bridge(data)
-            outcome, (results, cost) = "optimal", self._forecast(data, by_hand)
-            results[self._u] = by_hand
-        else:
-            outcome, results, cost, constrained = self.problem.solve(data, solver)
-            if outcome == "invalid" and self.feedback.bridge(data):
-                outcome, results, cost, constrained = self.problem.solve(data, solver)
-            if outcome != "optimal":
-                may_relax = self.options.fallback == "relax" and outcome != "invalid"
-                relaxed = self.problem.relaxed(data, self.options.solver) if may_relax else None
-                results, cost = relaxed or self._forecast(data)
-            if constrained:  # rounding must not take the input beyond a bound
-                lower, upper, _, _ = self._hard_limits(data) if self._live else self._limits
-                u = results[self._u]
-                np.minimum(np.maximum(u, lower), upper, out=u)
-        return self._outputs(outcome, results, cost)
+            wanted = np.where(manual > 0, by_hand, wanted)
+        signals = [given[port].clip(-tick.FAR, tick.FAR) if port in self._live else given[port] for port in self.wires]
+        limits = self._hard_limits(given) if self._live else self._limits
+        return np.concatenate([np.array([t, manual, verdict]), wanted, *limits, z, *signals, ONE])
 
-    def give_up(self, parts: Sequence[Floats], outcome: str) -> tuple[Any, ...]:
-        """The outputs of the fallback, whatever the problem."""
-        data = np.concatenate(parts) - self._origin
-        self.feedback.bridge(data)
-        return self._outputs(outcome, *self._forecast(data))
-
-    def _outputs(self, outcome: str, results: Floats, cost: float) -> tuple[Any, ...]:
-        results[-3], results[-2], results[-1] = self._is_unstable, CODES[outcome], cost
-        return self._ports(results)
-
-    def _hard_limits(self, data: Floats) -> list[Floats]:
+    def _hard_limits(self, given: Mapping[str, Signal]) -> list[Signal]:
         """The present u_min, u_max, du_min and du_max, without the soft ones."""
-        limits, values = list(self._limits), (data + self._origin)[:, None]
-        for index, port in enumerate(("u_min", "u_max", "du_min", "du_max")):
-            if port in self.wires:
-                given, soft = self.feedback.read(values, port)[0, :, 0], self.tuning.bounds[port[:-4]].soft
-                limits[index] = np.where(np.isnan(given) | np.isfinite(soft), limits[index], given)
+        limits = list(self._limits)
+        for index, port in enumerate(LIMITS):
+            if port in given:
+                values, soft = (
+                    given[port][self.tuning.roles.u.order(self.wires[port][1])],
+                    self.tuning.bounds[port[:-4]].soft,
+                )
+                limits[index] = np.where(np.isnan(values) | np.isfinite(soft), limits[index], values)
         if self._mirrors:
             limits[2] = -limits[3]
         return limits
-
-    def _forecast(self, data: Floats, by_hand: Floats | None = None) -> tuple[Floats, float]:
-        """The results and the cost of the input given by hand, or else of the fallback."""
-        u0, limits, fallback = self.tuning.roles.u.point, self._hard_limits(data), self.options.fallback
-        data, now = self.feedback.despite_gaps(data, FAR)
-        plan = data[self.feedback.places["plan"]].reshape(-1, len(u0)) if fallback == "plan" else None
-
-        def policy(step: int, x: Floats, u: Floats) -> Floats:
-            if by_hand is not None:
-                return (by_hand - u0)[:, None]
-            wanted = (
-                (now.target if fallback == "nominal" else u)[:, 0]
-                if plan is None
-                else plan[min(step + 1, len(plan) - 1)]
-            )
-            return (fallback_input(wanted + u0, u[:, 0] + u0, *limits) - u0)[:, None]
-
-        path = self.formulation.predict(now, policy)
-        return self._results(data, now, path)[:, 0], float(np.sum(self.formulation.residuals(now, path).rows ** 2))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class Feedback:
         if "x" not in wires and "y" not in wires:
             raise DiagramError("it needs feedback. Wire the plant's state to x, or its measured outputs to y")
         self.plant, self.tuning, self.wires, self._push = formulation.plant, formulation.tuning, wires, push
+        self.dt = dt
         self.measured = self.tuning.roles.measured(*wires["y"]) if "y" in wires else []
         points = state_parts(self.tuning, hidden, {port: width for port, (width, _) in wires.items()}, keeps_plan)
         points |= {name: self._point(name) for name in wires}
@@ -140,38 +141,20 @@ class Feedback:
             data[self.places["y"]] = (self.plant.C @ state + self.plant.D @ u)[self.measured]
         return data
 
-    def bridge(self, data: Floats) -> bool:
-        """Fills in the measurements that the observer lacks. False if there was nothing to do."""
-        if not self.observer or (known := np.isfinite(y := data[self.places["y"]])).all():
-            return False
-        others = np.nan_to_num(data, posinf=0, neginf=0)[:, None]
-        expected = self._expected_outputs(others, self._expected(others))[:, 0]
-        y[~known] = (expected + self.observer.bridged(y - expected, known))[~known]
-        return True
-
-    def with_first_readings(self, z: Floats, parts: Sequence[Floats]) -> tuple[Floats, bool]:
-        """The state, with each output that is measured for the first time taken to have long been there; and whether
-        any is still awaited. parts: the data, in plant units."""
-        assert self.observer and self._last
-        awaited, data = z[self.places["missing"]] < 0, np.concatenate(parts) - self.origin
-        if (is_first := awaited & np.isfinite(data[self.places["y"]])).any():
-            data = np.nan_to_num(data, posinf=0, neginf=0)[:, None]
-            surprises = (data[self.places["y"]] - self._expected_outputs(data, self._expected(data)))[:, 0]
-            z = z.copy()
-            z[self._last] += self.observer.rest[:, len(self.plant.A) :] @ (surprises * is_first)
-        return z, bool(awaited.any() or not z[self.places["started"]][0])
-
-    def despite_gaps(self, data: Floats, far: float) -> tuple[Floats, Present]:
-        """The data as a column without gaps. A lost x is taken to have stayed, so a steady loop feels nothing."""
-        lost = ~(abs(data) <= far)
-        data = np.where(lost, 0.0, data)[:, None]
-        missing = {port for port in self.wires if lost[self.places[port]].any()}
-        if "x" in missing and self._last is not None:
-            own = self.tuning.roles.x
-            data[self.places["x"]] = data[self.places["last x"]][np.argsort(own.order(self.wires["x"][1]))]
-        now = self.present(data)
-        is_unbiased = not self.observer and ("y" in missing or ("x" in missing and self._last is not None))
-        return data, now._replace(bias=0 * now.bias) if is_unbiased else now
+    def fields(self) -> dict[str, Any]:
+        """What a `Tick` needs in order to bridge missing measurements."""
+        fields: dict[str, Any] = {"n_data": len(self.origin), "origin": self.origin}
+        if self.measured:
+            data = np.eye(len(self.origin))
+            expected = self._expected_outputs(data, self._expected(data) if self.observer else self._state(data))
+            fields |= {"n_measured": len(self.measured), "y": self.places["y"].start, "expected": expected}
+        if self.observer and self._last:
+            fields |= {"n_observed": len(self.observer.A), "observed": self._last.start, "spread": self.observer.spread}
+            fields |= {"missing": self.places["missing"].start, "rest": self.observer.rest[:, len(self.plant.A) :]}
+        elif self._last:
+            last = self._last.start + np.argsort(self.tuning.roles.x.order(self.wires["x"][1]))
+            fields |= {"n_states": len(last), "x": self.places["x"].start, "last_x": last}
+        return fields
 
     def at_rest(self, given: Mapping[str, Signal], u: Signal, d: Signal) -> dict[str, Signal]:
         """The "last x" and "memory" of a plant that has long been as it is now. All values may be traced."""

@@ -14,11 +14,12 @@ from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State
 from loopwright.blocks.dynamics import refreshed
 from loopwright.blocks.linear.plants import LinearPlant, PlantModel
+from loopwright.blocks.mpc.linear import tick
 from loopwright.blocks.mpc.linear.modes import ModeLayout
 from loopwright.blocks.mpc.linear.plant import Plant, roles_of
 from loopwright.blocks.mpc.linear.slacks import Design, Tuning, design
 from loopwright.blocks.mpc.outcome import (
-    STATUSES,
+    Status,
     counted_gaps,
     fallback_input,
     finite_or,
@@ -29,7 +30,9 @@ from loopwright.blocks.mpc.outcome import (
 from loopwright.blocks.mpc.roles import Roles, carried_by
 from loopwright.blocks.mpc.tuning import Bounds, Names, PerSignal, Weight
 from loopwright.blocks.parameters import Count
+from loopwright.blocks.values import vector
 from loopwright.compiler.tracing.graph import Floats
+from loopwright.compiler.tracing.tracer import recorder_of
 from loopwright.errors import DiagramError
 from loopwright.solvers.qp import QPSolver
 from loopwright.solvers.qp.parametric import bound_size
@@ -39,7 +42,6 @@ if TYPE_CHECKING:
 
 PORTS = ("y", "r", "u_applied", "y_min", "y_max", "d")
 LONGEST_GAP = 30  # samples without a measurement that pass without a warning
-FAR = 1e30  # stands for an open end of a zone, since 0 * inf is NaN
 
 
 class InfiniteHorizonMPC(Block):
@@ -76,7 +78,7 @@ class InfiniteHorizonMPC(Block):
     modes: "minimal" gives each mode one state. "per_output" gives it one in every output.
     u_initial: the input before the first tick; by default that of the operating point.
     fallback: what to do without a solution: "hold" the input, or end the run with an "error".
-    solver: "daqp" or "quadprog".
+    solver: "daqp", which is a native active-set method with DAQP behind it, or "quadprog", which is called from Python.
     """
 
     model: PlantModel
@@ -162,10 +164,6 @@ class InfiniteHorizonMPC(Block):
         return {port.name: inputs for port in as_ports(self.output_ports)}
 
     @property
-    def python_methods(self) -> Mapping[str, str]:
-        return {"output": "it solves a quadratic program"}
-
-    @property
     def initial_output(self) -> Any:
         return self._roles.initial_input(self.u_initial), 0.0, 0.0, 0.0, 0.0, 0.0
 
@@ -200,22 +198,29 @@ class InfiniteHorizonMPC(Block):
     def output(self, t: float, s: State, *inputs: Signal) -> Any:
         given, (last, *_), roles = self._given(s, inputs), self._parts(s), self._roles
         design = self._design(s.dt, "y_min" in given or "y_max" in given)
-        if not s.workspace:
-            s.workspace["solver"] = design.problem.solver(self.solver)
-        data = np.concatenate([*self._estimate(s, given), *self._zones(given), last - roles.u.point, [1.0]])
-        outcome, results, cost, _ = design.problem.solve(data, s.workspace["solver"])
-        outcome = outcome if "d" not in given or np.isfinite(given["d"]).all() else "invalid"
-        if outcome != "optimal":
-            data = np.where(abs(data) < FAR, data, 0.0)
-            results, cost = design.idle_results @ data, float(np.sum((design.idle_residuals @ data) ** 2))
-        u = fallback_input(last + results[: len(last)], last, *self._limits)
-        return u, STATUSES[outcome], cost, *results[len(last) :].reshape(3, -1)
+        verdict = np.where(np.isfinite(given["d"]).all(), 0.0, float(Status.INVALID)) if "d" in given else 0.0
+        data = [*self._estimate(s, given), *self._zones(given), last - roles.u.point, 1.0]
+        arguments = vector([t, 0.0, verdict, *data])
+        if recorder_of(arguments):
+            results = design.ticker.traced(arguments)
+        else:
+            s.workspace["step"] = step = s.workspace.get("step") or design.ticker.start().step
+            results = step(arguments)
+        move, slacks, reports = results[: len(last)], results[len(last) : -tick.N_REPORTS], results[-tick.N_REPORTS :]
+        u = fallback_input(last + move, last, *self._limits)
+        return u, reports[tick.STATUS], reports[tick.COST], *slacks.reshape(3, -1)
 
-    def _zones(self, given: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+    def _zones(self, given: Mapping[str, Signal]) -> tuple[Signal, Signal, Signal]:
+        """The setpoints, and the ends of the zones around them. Each output has the one or the other at zero."""
         point, own = self._roles.y.point, self._bounds["y"]
         lower, upper = given.get("y_min", own.lower - point), given.get("y_max", own.upper - point)
-        is_open, r = np.isinf(lower) & np.isinf(upper), given.get("r", 0.0)
-        return np.where(is_open, r, np.maximum(lower, -FAR)), np.where(is_open, r, np.minimum(upper, FAR))
+        is_open = np.isinf(lower) & np.isinf(upper)
+        ends = np.maximum(lower, -tick.FAR), np.minimum(upper, tick.FAR)
+        return (
+            np.where(is_open, given.get("r", 0.0), 0.0),
+            np.where(is_open, 0.0, ends[0]),
+            np.where(is_open, 0.0, ends[1]),
+        )
 
     def update(self, t: float, s: State, *inputs: Signal) -> Signal:
         design, given, (last, _, d, gaps), u = self._design(s.dt), self._given(s, inputs), self._parts(s), s.y[0]

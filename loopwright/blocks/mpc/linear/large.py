@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,13 @@ from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.qp.parametric import Constraint, ranks_of
 from loopwright.solvers.qp.stagewise import Bounded, Rows, Stagewise
 
+Answer = tuple[Floats, float]  # the results and the cost
+
 
 class LargeProblem:
-    """It answers as a `ParametricLeastSquares` does. The variables of step k are (u[k], x[k + 1]), in their units.
+    """It stands in for a `ParametricLeastSquares` and its solver.
+
+    The variables of step k are (u[k], x[k + 1]), in their units.
 
     present, constraints, results: the controller's functions of its data.
     """
@@ -25,11 +28,13 @@ class LargeProblem:
         self,
         formulation: Formulation,
         n_data: int,
+        n_outputs: int,
         present: Callable[[Floats], Present],
         constraints: Callable[[Floats, Present, Path], Iterable[Constraint]],
         results: Callable[[Floats, Present, Path], Floats],
     ) -> None:
         self._formulation, self._present, self._constraints, self._results = formulation, present, constraints, results
+        self.n_outputs = n_outputs
         A, B, *_ = formulation.plant
         self._unit = unit = np.concatenate(formulation.units[::-1])
         m, size, N = B.shape[1], len(unit), formulation.tuning.horizon
@@ -81,12 +86,11 @@ class LargeProblem:
         each = [[c.lower - c.values[:, 0], c.upper - c.values[:, 0]] for c in self._constraints(data, now, path)]
         return np.hstack([np.zeros((2, 0)), *each]) / self._row_unit
 
-    def _answer(self, data: Floats, now: Present, variables: Floats) -> tuple[Floats, float]:
-        path = self._path(now, variables)
+    def _answer(self, data: Floats, now: Present, path: Path) -> Answer:
         return self._results(data, now, path)[:, 0], float(np.sum(self._formulation.residuals(now, path).rows ** 2))
 
-    def solver(self, name: str) -> None:
-        """Runs share one, since it keeps nothing from one solve to the next."""
+    def prepare(self) -> None:
+        """Runs share the solver, since it keeps nothing from one solve to the next."""
         self._problem.prepare()
 
     def unconstrained(self, p: Floats) -> Floats:
@@ -96,24 +100,30 @@ class LargeProblem:
             parts.append(self._results(data, now, self._path(now, self._free(now))))
         return np.hstack(parts)
 
-    def solve(self, p: Floats, solver: Any) -> tuple[str, Floats, float, bool]:
-        if not math.isfinite(p.dot(p)):
-            return "invalid", p, math.inf, False
+    def solve(self, p: Floats) -> tuple[str, Answer | None]:
         data = p[:, None]
         free = self._free(now := self._present(data))
         lower, upper = self._margins(data, now, self._path(now, free))
         if (np.maximum(lower, -upper) <= 1e-10 * self._sizes).all():
-            return "optimal", *self._answer(data, now, free), False
+            return "optimal", self._answer(data, now, self._path(now, free))
         status, change, slack_cost = self._problem.nearest(lower, upper)
         if status == "failed" and (eased := self._problem.relaxed(lower, upper)) is not None:
             # An interior-point method may not see that bounds conflict, but finds how far they must give way.
             values = self._problem.values @ eased
             status = "infeasible" if (np.maximum(lower - values, values - upper) > 1e-6 * self._sizes).any() else status
-        results, cost = self._answer(data, now, free + change[:, None])
-        return status, results, cost + slack_cost, True
+        if status != "optimal":
+            return status, None
+        results, cost = self._answer(data, now, self._path(now, free + change[:, None]))
+        return status, (results, cost + slack_cost)
 
-    def relaxed(self, p: Floats, name: str) -> tuple[Floats, float] | None:
+    def relaxed(self, p: Floats) -> Answer | None:
         data = p[:, None]
         free = self._free(now := self._present(data))
         change = self._problem.relaxed(*self._margins(data, now, self._path(now, free)))
-        return None if change is None else self._answer(data, now, free + change[:, None])
+        return None if change is None else self._answer(data, now, self._path(now, free + change[:, None]))
+
+    def imposed(self, inputs: Floats, p: Floats) -> Answer:
+        """For these inputs of each move, end to end."""
+        now, moves = self._present(data := p[:, None]), self._formulation.tuning.moves
+        each = inputs.reshape(-1, *now.u.shape)
+        return self._answer(data, now, self._formulation.predict(now, lambda step, x, u: each[moves[step]]))

@@ -28,6 +28,7 @@ from loopwright.blocks.mpc.stage_function import StageFunction
 from loopwright.blocks.mpc.tuning import Names, PerSignal, Weight, moves_of, per_signal, root, weight_matrix
 from loopwright.blocks.parameters import Count
 from loopwright.blocks.usercode import UserCode
+from loopwright.compiler.tracing.tracer import recorder_of
 from loopwright.errors import count
 
 if TYPE_CHECKING:
@@ -85,7 +86,8 @@ class LinearMPC(Bounded):
     fallback: what to do without a solution: "relax" the bounds on outputs and states as little as it can, "hold" the
         input, follow the last "plan", go to the "nominal" input u_target, or end the run with an "error". The hard
         bounds on inputs and moves still hold.
-    solver: "daqp", which leaves a large problem to PIQP; "piqp"; or "quadprog".
+    solver: "daqp" is a native active-set method with DAQP behind it, and leaves a large problem to PIQP. "piqp" and
+        "quadprog" are called from Python.
     """
 
     model: PlantModel
@@ -244,10 +246,6 @@ class LinearMPC(Bounded):
         return {port.name: inputs for port in as_ports(self.output_ports)}
 
     @property
-    def python_methods(self) -> Mapping[str, str]:
-        return {"output": "it solves a quadratic program"}
-
-    @property
     def initial_output(self) -> Any:
         roles = self._tuning.roles
         u = roles.initial_input(self.u_initial)
@@ -286,10 +284,15 @@ class LinearMPC(Bounded):
         return State(z=np.concatenate(list(parts.values())))
 
     def output(self, t: float, s: State, *inputs: Signal) -> Any:
+        if s.workspace is None and recorder_of(s.z, *inputs):
+            return self._runner(s, inputs).trace(t, s.z, inputs)
         if not s.workspace:
-            names = [port.name for port in as_ports(self.input_ports)]
-            s.workspace["step"] = Runner(self._designer, s.dt, self._wires(s, inputs), names).step
+            s.workspace["step"] = self._runner(s, inputs).step
         return s.workspace["step"](t, s.z, inputs)
+
+    def _runner(self, s: State, inputs: Sequence[Signal]) -> Runner:
+        names = [port.name for port in as_ports(self.input_ports)]
+        return Runner(self._designer, s.dt, self._wires(s, inputs), names)
 
     def update(self, t: float, s: State, *inputs: Signal) -> Signal:
         given, wires = self._wired(inputs), self._wires(s, inputs)

@@ -77,14 +77,6 @@ class Observer(NamedTuple):
         whole_B = np.vstack([B, np.zeros((p + m, m))])
         return Observer(whole_A, whole_B, whole_C, D, spread @ found[0] / noises.y_unit, surprises, spread @ rest)
 
-    def bridged(self, surprises: Floats, known: np.ndarray) -> Floats:
-        """With the likeliest values in place of those that are not known. That is the update by the others alone."""
-        size = np.sqrt(np.diag(self.spread))
-        correlation = self.spread / np.outer(size, size)
-        return size * (
-            correlation[:, known] @ np.linalg.solve(correlation[np.ix_(known, known)], (surprises / size)[known])
-        )
-
 
 class _Noises(NamedTuple):
     """Standard deviations for one step: of the sensors and the outputs' disturbances in y_unit, and of the loads."""

@@ -93,7 +93,7 @@ def review_infinite(
     (n, m), p = design.B.shape, roles.y.size
     last, x, y, setpoints = np.vsplit(np.eye(m + n + 2 * p), np.cumsum([m, n, p]))
     x, none = x + design.L @ (y - design.C @ x), np.zeros((roles.d.size + 1, m + n + 2 * p))
-    du = design.problem.unconstrained(np.vstack([x, none[1:], setpoints, setpoints, last, none[:1]]))[:m]
+    du = design.problem.unconstrained(np.vstack([x, none[1:], setpoints, 0 * y, 0 * y, last, none[:1]]))[:m]
     law = Law(np.vstack([last + du, design.A @ x + design.B @ du]), last + du)
     held = {k: k for k in range(p) if np.isinf([bounds["y"].lower[k], bounds["y"].upper[k]]).all()}
     subject = Subject(law, Plant.of(model.aligned(dt), roles, dt), roles, dt, held, bounds)

@@ -9,6 +9,7 @@ import numpy as np
 from loopwright.blocks.dynamics import Variables
 from loopwright.blocks.mpc.linear.modes import IncrementalModel, ModeLayout
 from loopwright.blocks.mpc.linear.plant import Plant, nonzero
+from loopwright.blocks.mpc.linear.ticker import Ticker
 from loopwright.blocks.mpc.roles import Roles
 from loopwright.blocks.mpc.tuning import root, weight_matrix
 from loopwright.compiler.tracing.graph import Floats
@@ -31,14 +32,14 @@ class Tuning(NamedTuple):
     process_noise: Any
     measurement_noise: Any
     modes: ModeLayout
+    solver: str
 
 
 class Design(NamedTuple):
     """The model x+ = A x + B du + Bd dd, y = C x + Dd dd, its filter's gain, and the problem.
 
-    The problem's data are (x, dd, the lower and upper ends of each output's zone, last u, 1), and its results the first
-    move and the slacks. An output without a zone has its setpoint at both ends. The idle matrices give the results
-    and the residuals from the data when no move is made.
+    The problem's data are (x, dd, r, the lower and upper ends of each output's zone around r, last u, 1), and its
+    results the first move and the slacks. Without a solution, the ticker gives those of making no move.
     """
 
     A: Floats
@@ -48,8 +49,7 @@ class Design(NamedTuple):
     Dd: Floats
     L: Floats
     problem: ParametricLeastSquares
-    idle_results: Floats
-    idle_residuals: Floats
+    ticker: Ticker
     is_unstable: bool
 
 
@@ -79,10 +79,10 @@ def design(plant: Plant, dt: float, roles: Roles, tuning: Tuning, limits: tuple[
 
     # Each signal is the rows that give it from the decisions and the data. An output's aim lies within its zone.
     zoned = np.flatnonzero(zones)
-    sizes = [m * inputs, len(zoned), len(A), roles.d.size, len(y), len(y), inputs, 1]
-    du, inside, x, dd, lower, upper, last, (one,) = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
-    du, outputs, aim, n = du.reshape(m, inputs, -1), [], lower.copy(), sum(sizes[:2])
-    aim[zoned] = inside
+    sizes = [m * inputs, len(zoned), len(A), roles.d.size, len(y), len(y), len(y), inputs, 1]
+    du, inside, x, dd, r, lower, upper, last, (one,) = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+    du, outputs, aim, n = du.reshape(m, inputs, -1), [], r.copy(), sum(sizes[:2])
+    aim[zoned] += inside
     for step, move in enumerate(du):
         x = A @ x + B @ move + Bd @ dd * (step == 0)
         outputs.append(C @ x)
@@ -92,7 +92,7 @@ def design(plant: Plant, dt: float, roles: Roles, tuning: Tuning, limits: tuple[
     terms = [(Q, np.array(errors)), (Qbar, xd), (R, du), (Sy, offset), (Si, slope), (Sun, xun)]
     residuals = np.vstack([(root(weight) @ value).reshape(-1, len(one)) for weight, value in terms])
 
-    constraints = [Constraint(aim[k : k + 1], lower[k], upper[k], zones[k]) for k in zoned]
+    constraints = [Constraint(row[None], lower[k], upper[k], zones[k]) for row, k in zip(inside, zoned)]
     bounded = ((last + du.cumsum(axis=0), *limits[:2], roles.u.point), (du, *limits[2:], 0 * roles.u.point))
     for values, least, most, point in bounded:
         for k in np.flatnonzero(np.isfinite(least) | np.isfinite(most)):
@@ -104,7 +104,8 @@ def design(plant: Plant, dt: float, roles: Roles, tuning: Tuning, limits: tuple[
     feedback = problem.unconstrained(np.eye(len(one) - n, len(A)))[:inputs]
     is_unstable = _reachable_growth(A + B @ feedback, B) > 1 + 1e-5
     L = _filter(model, plant, tuning, y)
-    return Design(A, B, Bd, C, plant.Dd, L, problem, results[:, n:], residuals[:, n:], is_unstable)
+    ticker = Ticker(problem, tuning.solver, np.inf, {"n_data": len(one) - n, "origin": np.zeros(len(one) - n)})
+    return Design(A, B, Bd, C, plant.Dd, L, problem, ticker, is_unstable)
 
 
 def _reachable_growth(loop: Floats, B: Floats) -> float:

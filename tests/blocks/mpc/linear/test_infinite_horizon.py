@@ -108,9 +108,9 @@ def test_a_run_goes_on_from_another(loop):
     assert_allclose(d.simulate(6, start=2, initial=d.simulate(2))["mpc.u"], d.simulate(6)["mpc.u"][4:], atol=1e-6)
 
 
-def test_only_the_solve_runs_in_python():
+def test_nothing_runs_in_python():
     mpc = pickle.loads(pickle.dumps(b.InfiniteHorizonMPC(PLANTS["matrix"], du_max=1, sample_time=0.5)))
-    assert check(mpc, r=[1, 2], u_applied=[0, 1]).keys() == {"output"}
+    assert not check(mpc, r=[1, 2], u_applied=[0, 1])
 
 
 @pytest.mark.parametrize(

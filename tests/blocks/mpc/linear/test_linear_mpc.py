@@ -205,9 +205,9 @@ def test_a_continuous_model_takes_an_inherited_sample_time():
         ({"disturbances": ["q2"], "controlled": ["h1"], "integral": True}, {"x": [1, 2], "d": 1, "du_max": 0.2}),
     ],
 )
-def test_only_the_solve_runs_in_python(options, inputs):
+def test_nothing_runs_in_python(options, inputs):
     mpc = b.LinearMPC(TANKS, 4, **options)
-    assert check(mpc, **inputs).keys() == {"output"}
+    assert not check(mpc, **inputs)
     for copy in (pickle.loads(pickle.dumps(mpc)), mpc.replace()):
         assert_array_equal(evaluate(copy, **inputs)["u"], evaluate(mpc, **inputs)["u"])
 
