@@ -24,6 +24,7 @@ from loopwright.compiler.tracing.tracer import Untraceable
 from loopwright.errors import count, suggest
 
 METHODS = ("output", "derivative", "residual", "update", "crossings", "event")
+_FUNCTIONS = {"output": "fn", "derivative": "rhs", "update": "rhs", "crossings": "crossing"}
 MOST_ATTEMPTS = 20
 
 
@@ -107,7 +108,13 @@ class UserBlock(Block):
 
     @property
     def python_methods(self) -> Mapping[str, str]:
-        return {} if self.compile else dict.fromkeys(METHODS, "compile=False")
+        own = [name for name in METHODS if name != "output" or "fn" in self._functions]
+        return {} if self.compile else dict.fromkeys(own, "compile=False")
+
+    def _function_for(self, method: str) -> UserFunction | None:
+        """The function that is all there is to a method, if one is."""
+        is_plain = type(self) in (Function, ODE, SampledFunction) and not self.implicit_outputs
+        return self._functions.get(_FUNCTIONS.get(method, "")) if is_plain else None
 
     def _call(self, function: str, t: Any, inputs: Sequence[Signal], **own: Any) -> Any:
         unwired = {name: np.atleast_1d(value) for name, value in self.params.items()}

@@ -47,6 +47,7 @@ class Statistics:
     instants: ticks, jumps and events, and the two ends.
     compiled: whether the run needed new machine code.
     seconds: wall-clock time, assembly and compiling included.
+    python_seconds: how much of that went to each block that ran in Python.
     """
 
     solver: str
@@ -58,6 +59,7 @@ class Statistics:
     instants: int
     compiled: bool
     seconds: float
+    python_seconds: Mapping[str, float] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+import functools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, cast
@@ -17,7 +19,7 @@ from loopwright.compiler.tracing.jit import Module, compile_traces
 RETRY, FATAL = 1, 2
 
 _ADDRESS = ctypes.c_void_p
-_CALLEE = ctypes.CFUNCTYPE(ctypes.c_int64, _ADDRESS, _ADDRESS, _ADDRESS)
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)  # it ignores its arguments, and is the quicker for not declaring them
 _PROGRAM = ctypes.CFUNCTYPE(ctypes.c_int64, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
 
 
@@ -62,6 +64,7 @@ class Linker:
         self.failure: tuple[Any, BaseException] | None = None
         self.shared: dict[Any, Any] = {}  # where callees keep what must last for the run
         self.in_python = False
+        self.seconds: dict[Any, float] = {}  # spent in the callbacks of each owner
         self._alive: list[Any] = []
 
     def keep(self, *objects: Any) -> None:
@@ -82,11 +85,15 @@ class Linker:
     def callback(self, owner: Any, action: Callable[[], None]) -> tuple[int, int]:
         """A link that runs Python code. An exception is kept in `failure`, with its owner."""
 
-        def enter(data: int, arguments: int, results: int) -> int:
+        seconds, now = self.seconds, time.perf_counter
+        seconds.setdefault(owner, 0.0)
+
+        def enter() -> int:
             try:
-                self.in_python = True
+                self.in_python, began = True, now()
                 action()
                 self.in_python = False
+                seconds[owner] += now() - began
             except BaseException as error:
                 self.in_python = False
                 self.failure = (owner, error)
@@ -94,24 +101,35 @@ class Linker:
                 return RETRY if isinstance(error, ArithmeticError | ValueError) else FATAL
             return 0
 
-        thunk = _CALLEE(enter)
+        thunk = _CALLBACK(enter)
         self.keep(thunk)
         return ctypes.cast(thunk, _ADDRESS).value or 0, 0
 
     def function(self, program: Program) -> Callable[[Floats], Floats]:
         """The program as a Python function of its input vector. Not to be shared between threads."""
-        native, links = _PROGRAM(program.address), self.links(program)
-        inputs, outputs = np.zeros(program.trace.n_inputs), np.zeros(len(program.trace.outputs))
-        addresses = (address_of(inputs), address_of(self.constants), links, address_of(outputs))
+        inputs = np.zeros(program.trace.n_inputs)
+        read = self.reader(program, inputs)
 
         def call(vector: Floats) -> Floats:
             inputs[:] = vector
+            return read()
+
+        return call
+
+    def reader(self, program: Program, inputs: Floats) -> Callable[[], Floats]:
+        """Gives the program's results for what that vector holds at the time."""
+        outputs = np.zeros(len(program.trace.outputs))
+        addresses = (address_of(inputs), address_of(self.constants), self.links(program), address_of(outputs))
+        native = functools.partial(_PROGRAM(program.address), *map(_ADDRESS, addresses))
+        self.keep(inputs)
+
+        def read() -> Floats:
             self.failure = None
-            if native(*addresses):
+            if native():
                 raise CallFailed from (self.failure[1] if self.failure else None)
             return outputs.copy()
 
-        return call
+        return read
 
 
 def native_function(trace: Trace) -> Callable[[Floats], Floats]:
@@ -121,24 +139,48 @@ def native_function(trace: Trace) -> Callable[[Floats], Floats]:
 
 @dataclass(eq=False)
 class PythonCallee(Differentiable):
-    """Python code inside a trace. `bind` gives the function of the flat arguments for one run."""
+    """Python code inside a trace.
+
+    bind: gives the function of the flat arguments for one run.
+    shortcut: may give a quicker way to fill the results from the arguments.
+    unread: the arguments that are known to have no effect.
+    """
 
     bind: Callable[[Linker], Callable[[Floats], Any]]
     n_arguments: int
     n_results: int
     owner: Any = None
+    shortcut: Callable[[Floats, Floats], Callable[[], None] | None] | None = None
+    unread: tuple[int, ...] = ()
 
-    def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
+    def _action(self, linker: Linker, arguments: Floats, results: Floats) -> Callable[[], None]:
         function = self.bind(linker)
 
         def action() -> None:
             results[:] = function(arguments.copy())
 
-        return linker.callback(self.owner, action)
+        return (self.shortcut and self.shortcut(arguments, results)) or action
+
+    def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
+        return linker.callback(self.owner, self._action(linker, arguments, results))
 
     def partials(self, wanted: tuple[int, ...]) -> PythonCallee:
+        read = [k for k, index in enumerate(wanted) if index not in self.unread]
+
         def bind(linker: Linker) -> Callable[[Floats], Floats]:
-            function = self.bind(linker)
-            return lambda point: differences(function, point, wanted).ravel()
+            arguments, results = np.zeros(self.n_arguments), np.zeros(self.n_results)
+            action, slopes = self._action(linker, arguments, results), np.zeros((self.n_results, len(wanted)))
+
+            def function(point: Floats) -> Floats:
+                arguments[:] = point
+                action()
+                return results
+
+            def partials(point: Floats) -> Floats:
+                if read:
+                    slopes[:, read] = differences(function, point, tuple([wanted[k] for k in read]))
+                return slopes.flatten()
+
+            return partials
 
         return PythonCallee(bind, self.n_arguments, self.n_results * len(wanted), self.owner)

@@ -78,14 +78,14 @@ class _Timed(Simulation):
 
     deadline = np.inf
 
-    def _go(self, until: float, bar: Any) -> bool:
+    def _go(self, status: int, bar: Any) -> bool:
         def report(t: float) -> None:
             if time.monotonic() > self.deadline:
                 raise _OutOfTime
             bar(t)
 
         watch: Any = report
-        return super()._go(until, watch)
+        return super()._go(status, watch)
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,17 @@ class Equations:
         called = [method for method in methods if method not in self.builder.pool]
         return {m.node.path: (self.native and m.reason) or "backend='python'" for m in called}
 
+    @functools.cached_property
+    def may_defer(self) -> bool:
+        """Whether the instant at the end of a step is worth leaving until its inputs are known, and safe to leave.
+
+        A controller would otherwise solve twice. Nothing else may be able to show that it was left.
+        """
+        layout = self.layout
+        controllers = {node.path for node in layout.nodes if node.clock and _has_model(node.block)}
+        only_warns = all(alert.kind == "warning" for _, alert in layout.alerts)
+        return bool(controllers) and only_warns and controllers.issuperset(self.python_blocks)
+
     def watched_crossings(self, flow: Pass) -> Nodes:
         nodes = [node for node in self.layout.nodes if node.sizes.crossings]
         parts = [flow.crossings(node) if _is_watched(node) else flow.state(node, "side") for node in nodes]

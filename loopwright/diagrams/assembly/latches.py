@@ -16,9 +16,9 @@ from loopwright.blocks.staircase import NEVER_ZERO
 from loopwright.compiler.tracing.graph import Graph, Trace
 from loopwright.compiler.tracing.operations import BOOLEAN
 from loopwright.compiler.tracing.switching import CORNERS, STAIRS, conditions, declared_switches
+from loopwright.compiler.tracing.terms import Term, terms
 from loopwright.diagrams.assembly.methods import Method
 from loopwright.diagrams.assembly.nodes import Node
-from loopwright.diagrams.assembly.terms import Term, terms
 
 _JUMPS = {"lt", "le", "sign", "copysign", *STAIRS}
 _STEPWISE = BOOLEAN | {"sign", *STAIRS} - {"fmod"}

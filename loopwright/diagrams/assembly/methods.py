@@ -11,6 +11,9 @@ import numpy as np
 
 from loopwright.blocks.block import Block, overrides
 from loopwright.blocks.contract import EMPTY, Periodic, Setup, State
+from loopwright.blocks.functions import UserBlock
+from loopwright.blocks.usercode.direct import direct_call
+from loopwright.blocks.usercode.python import PythonFunction
 from loopwright.blocks.values import Misfit, per_port, vector
 from loopwright.compiler.tracing.capture import capture, capture_with_marks
 from loopwright.compiler.tracing.effects import Surroundings, recording_surroundings
@@ -161,7 +164,25 @@ class Method:
         def bind(linker: Linker) -> Callable[[Floats], Any]:
             return self.function(linker.shared.setdefault(self.node, {}))
 
-        return PythonCallee(bind, self.n_arguments, self.n_results, self.node)
+        block = self.node.block
+        unread = (0,) if isinstance(block, UserBlock) and not is_users_class(self.node) and not block.reads_time else ()
+        return PythonCallee(bind, self.n_arguments, self.n_results, self.node, self._shortcut, unread)
+
+    def _shortcut(self, arguments: Floats, results: Floats) -> Callable[[], None] | None:
+        node, block = self.node, self.node.block
+        if not (
+            isinstance(block, UserBlock) and isinstance(function := block._function_for(self.name), PythonFunction)
+        ):
+            return None
+        places: dict[str, int | slice] = {"t": 0}
+        places |= {port.name: part for port, part, source in zip(node.inputs, self.inputs, node.sources) if source}
+        fixed: dict[str, Any] = {name: np.atleast_1d(value) for name, value in block.params.items()}
+        if node.sizes.x or node.sizes.z:
+            places["x"] = self._state[0 if node.sizes.x else 1]
+        if node.sizes.z:
+            fixed["dt"] = node.dt
+        pack = self._packer()
+        return direct_call(function, places, fixed, (arguments, results), lambda value: pack(value, node.initial))
 
     @functools.cached_property
     def trace(self) -> Trace | None:

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from loopwright.blocks.staircase import NEVER_ZERO
 from loopwright.compiler.tracing.linking import Program
+from loopwright.compiler.tracing.terms import Term, terms, total
 from loopwright.diagrams.assembly.evaluation import Nodes, Pass
-from loopwright.diagrams.assembly.terms import Term, terms, total
 from loopwright.solvers.scheduler.scheduler import StiffParts
 from loopwright.solvers.scheduler.state import COINCIDENT, STATES, TIME
 

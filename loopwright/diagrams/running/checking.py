@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -180,12 +181,14 @@ class Checker:
         if (earlier := self._earlier) is None:
             return result
         counts = {name: getattr(earlier.stats, name) + getattr(result.stats, name) for name in _COUNTS}
+        spent = Counter(earlier.stats.python_seconds)
+        spent.update(result.stats.python_seconds)
         return dataclasses.replace(
             result,
             _table=np.concatenate([earlier._table, result._table]),
             _edges=np.concatenate([earlier._edges, result._edges]),
             events=[*earlier.events, *result.events],
-            stats=dataclasses.replace(result.stats, **counts),
+            stats=dataclasses.replace(result.stats, **counts, python_seconds=dict(spent)),
         )
 
 

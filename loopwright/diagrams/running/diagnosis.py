@@ -108,7 +108,7 @@ def _suspects(run: state.Run) -> Iterator[Floats]:
     for share in (0, 1, 4) if run.phase == state.FLOWING else ():
         ahead = memory.copy()
         ahead[state.TIME] = run.origin + run.t + share * stepper.h
-        ahead[states] = x + share * stepper.h * stepper.arrays["slope"] if share else x
+        ahead[states] = x + share * stepper.h * run.arrays["stages"][: len(x)] if share else x
         yield ahead
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from loopwright.compiler.tracing.linking import Linker
 from loopwright.diagrams.assembly.equations import LOCK, Assembly, assemble, assembling
 from loopwright.diagrams.assembly.nodes import Node
 from loopwright.diagrams.handles import Name
-from loopwright.diagrams.operating_point import OperatingPoint, Values, drive, impose
+from loopwright.diagrams.operating_point import OperatingPoint, Values, impose, input_places, numbers
 from loopwright.diagrams.parameters import Parametrized
 from loopwright.diagrams.result import Event, Result, Statistics
 from loopwright.diagrams.running.checking import Checker
@@ -26,11 +27,11 @@ from loopwright.diagrams.running.extent import check_length, recording_times
 from loopwright.diagrams.running.instant import Instant
 from loopwright.diagrams.running.progress import Bar
 from loopwright.diagrams.running.sliding import Sliding
+from loopwright.diagrams.running.stopwatch import Stopwatch
 from loopwright.diagrams.settings import Settings
 from loopwright.errors import DiagramError, Interrupted, LoopwrightWarning, SimulationError, warn
 from loopwright.solvers.scheduler import state
 from loopwright.solvers.scheduler.scheduler import Checkpoint, Scheduler, StiffParts, is_fixed_step
-from loopwright.solvers.scheduler.system import rational
 
 Initial = Result | OperatingPoint | Values | None
 
@@ -76,7 +77,7 @@ class Simulation:
             self._recording = self._equations.recording(settings.signals)
             self._first_memory, self._alerts = layout.memory.copy(), layout.alerts
             self._delay_lines = layout.delay_lines
-            self._memory = memory = self._first_memory.copy()
+            memory = self._first_memory.copy()
             memory[state.STARTING] = memory[state.REFRESH] = 1.0
             system = layout.system(settings.locate_events)
             if isinstance(initial, OperatingPoint | Mapping):
@@ -84,6 +85,7 @@ class Simulation:
             linker = Linker(self._equations.constants)
             stiff_parts = functools.partial(_stiff_parts, self._assembly, settings)
             self._scheduler = Scheduler(system, self._recording.programs, linker, memory, settings, stiff_parts)
+            self._memory = self._scheduler.memory
             claims = self._equations.logbook.claims
             self._checker = Checker(diagram, initial, claims, stepped) if claims else None
             self._sliding = Sliding(self._scheduler, self._assembly, self._equations, settings.signals)
@@ -94,7 +96,11 @@ class Simulation:
             raise DiagramError("`initial` must be a result, an operating point, or a mapping from blocks to states.")
         times = recording_times(settings, self.t, len(self._recording.strict) - system.nz)
         self._scheduler.record(self._recording.strict * (not settings.allow_nan), times)
-        self._clock = rational(self.t)
+        self._clock = Stopwatch()
+        self._defers = stepped and self._equations.may_defer
+        self._longest_checked = -1.0
+        self._inputs: dict[Any, list[int]] = {}
+        self._readings: dict[Any, tuple[int | slice, bool]] = {}
         self._snapshots = self._plan_snapshots()
         self._linearizations: list[Any] = []
         self._warnings: dict[Any, str] = {}
@@ -146,19 +152,18 @@ class Simulation:
 
     def step(self, duration: float, inputs: Values | None = None) -> None:
         """Runs for `duration`, with new values for Inports or Constants, which hold from the present instant on."""
-        if not 0 <= duration < np.inf:
+        if not 0 <= duration < math.inf:
             raise DiagramError(f"A step must be a finite time, zero or more, not {duration}.")
-        clock = self._clock + rational(float(duration))  # summed exactly, so that many steps do not drift off the ticks
-        self.advance(float(clock), inputs)
-        self._clock = clock
+        self.advance(self._clock.after(self._scheduler.t, duration), inputs)
 
     def advance(self, until: float, inputs: Values | None = None) -> None:
         """Like `step`, but runs to the time `until`."""
         if self._failure:
             raise self._failure
-        if not self.t - state.COINCIDENT * abs(self.t) <= until < np.inf:
-            raise DiagramError(f"Cannot run to t = {until:g}; the run is at t = {self.t:g}.")
-        if self.stopped:
+        now = self._scheduler.t
+        if not now - state.COINCIDENT * abs(now) <= until < math.inf:
+            raise DiagramError(f"Cannot run to t = {until:g}; the run is at t = {now:g}.")
+        if self._stopped_by is not None:
             return
         if self._checker:
             self._checker.advance(self, until, inputs)
@@ -166,30 +171,53 @@ class Simulation:
             self._advance(until, inputs)
 
     def _advance(self, until: float, inputs: Values | None) -> None:
-        start = self._run.origin + self._run.start
-        check_length(self._settings, self._scheduler.system, start, until - self.t, self._run.record.width)
+        run, scheduler = self._run, self._scheduler
+        duration = until - scheduler.t
+        if duration > self._longest_checked:
+            check_length(self._settings, scheduler.system, run.origin + run.start, duration, run.record.width)
+            self._longest_checked = 1.001 * duration
         if inputs:
-            drive(inputs, self._layout, self._memory)
-            self._scheduler.reopen()
+            self._drive(inputs)
+        if self._defers:
+            run.defers = duration > 0 and not self._snapshots
         began, compilations = time.perf_counter(), jit.compilations()
         try:
-            with np.errstate(all="ignore"), Bar(self._name, self.t, until) as bar:
-                while self._snapshots and self._snapshots[0][0] <= until and self._go(self._snapshots[0][0], bar):
-                    self._take_snapshot(self._snapshots.pop(0)[1])
-                if not self.stopped:
-                    self._go(until, bar)
+            status = None if self._snapshots else scheduler.begin(until)
+            if status != state.DONE:
+                self._continue(status, until)
+            elif self._checker:
+                self._checker.examine(self)
         except KeyboardInterrupt:
             message = f"Stopped at t = {self.t:g}. What was recorded is in this exception's `result`."
             raise Interrupted(message, self._result(copy=True)) from None
         finally:
             self._seconds += time.perf_counter() - began
             self._compiled |= jit.compilations() > compilations
-            self._clock = rational(self.t) if self.t != float(self._clock) else self._clock
         self._report_alerts()
 
-    def _go(self, until: float, bar: Bar) -> bool:
+    def _drive(self, inputs: Values) -> None:
+        """Sets all of them or, if one is at fault, none."""
+        changes: list[tuple[Any, Any]] = []
+        for name, value in inputs.items():
+            places = self._inputs.get(name) or self._inputs.setdefault(name, input_places(self._layout, name))
+            is_plain = len(places) == 1 and isinstance(value, float)
+            changes.append((places[0], value) if is_plain else (places, numbers(name, value, len(places))))
+        for place, value in changes:
+            self._memory[place] = value
+        self._scheduler.reopen()
+
+    def _continue(self, status: int | None, until: float) -> None:
+        """What takes a while, or needs Python. A status of None has yet to begin."""
+        begin = self._scheduler.begin
+        with np.errstate(all="ignore"), Bar(self._name, self.t, until) as bar:
+            while self._snapshots and self._snapshots[0][0] <= until and self._go(begin(self._snapshots[0][0]), bar):
+                self._take_snapshot(self._snapshots.pop(0)[1])
+            if not self.stopped:
+                self._go(begin(until) if status is None else status, bar)
+
+    def _go(self, status: int, bar: Bar) -> bool:
         """False if a block ended the run."""
-        status = self._scheduler.advance(until, None if self._quiet else bar, self._sliding.serve)
+        status = self._scheduler.finish(status, None if self._quiet else bar, self._sliding.serve)
         if self._checker:
             self._checker.examine(self)
         if status == state.STOPPED:
@@ -222,6 +250,8 @@ class Simulation:
             warn(message)
 
     def _report_alerts(self) -> None:
+        if not (self._delay_lines or (self._alerts and self._run.arrays["alert_counts"].any())):
+            return
         counts, first, last = (self._run.arrays[f"alert_{part}"] for part in ("counts", "first", "last"))
         first, last = first + self._run.origin, last + self._run.origin
         for index, (node, alert) in enumerate(self._alerts):
@@ -238,21 +268,42 @@ class Simulation:
 
     def __getitem__(self, signal: Name) -> Any:
         """A float for a signal of one value, and else an array."""
-        info, columns = self._recording.catalogue.find(signal)
-        if self._run.phase == state.ARRIVED:
+        if (reading := self._readings.get(signal)) is None:
+            reading = self._readings[signal] = self._plan_reading(signal)
+        place, needs_instant = reading
+        if self._run.phase == state.ARRIVED and (needs_instant or self._memory[state.REFRESH]):
             self.advance(self.t)
-        values = self._sliding.observe()[columns.start - 1 : columns.stop - 1]
-        return float(values[0]) if info.width == 1 else values
+        values = self._sliding.observe()
+        return values.item(place) if isinstance(place, int) else values[place]
+
+    def _plan_reading(self, signal: Name) -> tuple[int | slice, bool]:
+        """Where it lies among the recorded signals, and whether what happens at an instant can change it."""
+        info, columns = self._recording.catalogue.find(signal)
+        place, needs_instant = slice(columns.start - 1, columns.stop - 1), True
+        if self._defers and not (self._run.n_crossings and self._run.event.address):
+            trace = self._recording.programs["observe"].trace.only(range(place.start, place.stop))
+            states = range(state.STATES, state.STATES + self._run.nx)
+            needs_instant = bool(trace.callees) or not trace.inputs_read.issubset(states)
+        return place.start if info.width == 1 else place, needs_instant
 
     @property
     def result(self) -> Result:
         """What has been recorded so far."""
+        if self._defers and self._run.phase == state.ARRIVED and not self._failure and self._run.steps:
+            self.advance(self.t)
         return self._result(copy=True)
 
     def _ending(self) -> Ending:
         return Ending(
             self._layout.shape, self._first_memory, self._memory, self._scheduler.checkpoint(self._sliding.course())
         )
+
+    def _python_seconds(self) -> dict[str, float]:
+        spent = dict.fromkeys(self._equations.python_blocks, 0.0)
+        for owner, seconds in (item for linker in self._scheduler.linkers for item in linker.seconds.items()):
+            if isinstance(owner, Node) and owner.path in spent:
+                spent[owner.path] += seconds
+        return spent
 
     def _result(self, copy: bool, ending: Ending | None = None) -> Result:
         run, written = self._run, self._scheduler.written
@@ -266,7 +317,7 @@ class Simulation:
             self._name,
             table.copy() if copy else table,
             self._recording.catalogue,
-            Statistics(self._settings.solver, *counts, self._compiled, self._seconds),
+            Statistics(self._settings.solver, *counts, self._compiled, self._seconds, self._python_seconds()),
             events,
             list(self._warnings.values()),
             dict(self._equations.python_blocks),

@@ -52,6 +52,7 @@ class Sliding:
         self._watch, self._memory = self._run.part("watch").arrays, self._run.arrays["memory"]
         self._usual = (equations.recording(signals).programs, scheduler.stiff_parts)
         self._observe = (self._usual[0]["observe"], scheduler.linker)
+        self._reader: Callable[[], Floats] | None = None
         self._linkers = {equations: scheduler.linker}
         self._functions: dict[Program, Callable[[Floats], Floats]] = {}
         self._probes: dict[frozenset[int], Probe] = {}
@@ -61,7 +62,10 @@ class Sliding:
 
     def observe(self) -> Floats:
         """The recorded signals, now."""
-        return self._function(*self._observe)(self._memory)
+        if self._reader is None:
+            program, linker = self._observe
+            self._reader = linker.reader(program, self._memory)
+        return self._reader()
 
     def _function(self, program: Program, linker: Linker) -> Callable[[Floats], Floats]:
         if program not in self._functions:
@@ -143,7 +147,7 @@ class Sliding:
                     return in_traces.stiff_parts, their_linker
 
         self._scheduler.load(programs, linker, stiff_parts)
-        self._observe = (programs["observe"], linker)
+        self._observe, self._reader = (programs["observe"], linker), None
         watch.n_levels = len(self._of(equations, mode).levels) if mode.surfaces else 0
         if mode.surfaces:
             results = self._results(mode, self._x)

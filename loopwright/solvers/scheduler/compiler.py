@@ -13,15 +13,9 @@ from loopwright.solvers.scheduler.translating import Translator
 
 def build(entry_points: Sequence[Callable[..., int]] = ENTRY_POINTS) -> bytes:
     """The object code of the entry points, for this processor. Other kernels of `@native` functions give their own."""
-    translator, machine = Translator(), target_machine(2)
-    for entry in entry_points:
-        function = translator.function(entry)
-        function.linkage = ""
-    module = llvm.parse_assembly(str(translator.module))
+    module, machine = llvm.parse_assembly(str(Translator(entry_points).module)), target_machine(2)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    for entry in entry_points:
-        module.get_function(translator.function(entry).name).name = f"loopwright_{entry.__name__}"
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_interleaving = False  # most loops are short, and these double the code
     builder = llvm.create_pass_builder(machine, options)

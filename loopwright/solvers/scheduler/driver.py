@@ -35,6 +35,8 @@ def advance(run: Run, arguments: Doubles, results: Doubles) -> int:
             or history.count - history.first >= history.capacity
         ):
             return NEEDS_ROOM
+        if run.phase == ARRIVED and run.defers and instant_end(run, run.t) >= run.stop:
+            return DONE
         if run.phase == ARRIVED:
             status = settle(run)
         elif run.phase == SETTLED and instant_end(run, run.t) >= run.stop:

@@ -10,7 +10,15 @@ from pathlib import Path
 from loopwright.compiler.kernels.cache import Kernel
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-_PYTHON_SIDE = ("callees", "foreign", "kernel", "scheduler", "sparsity", "system")  # nothing in these is compiled
+_PYTHON_SIDE = (
+    "callees",
+    "foreign",
+    "fusing",
+    "kernel",
+    "scheduler",
+    "sparsity",
+    "system",
+)  # nothing in these is compiled
 _SOURCES = [source for source in sorted(Path(__file__).parent.glob("*.py")) if source.stem not in _PYTHON_SIDE]
 
 KERNEL = Kernel("scheduler", "the scheduler", "a few seconds", f"{__package__}.compiler", _SOURCES)

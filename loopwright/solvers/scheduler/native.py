@@ -7,6 +7,7 @@ all their data is in structs, whose arrays are bare pointers into NumPy arrays t
 from __future__ import annotations
 
 import ctypes
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
@@ -19,6 +20,7 @@ Doubles = Annotated[Any, "double *"]
 Longs = Annotated[Any, "int64 *"]
 
 EPS = 2.0**-52
+LINE = 8  # values
 FUNCTIONS: list[Callable[..., Any]] = []
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -33,9 +35,9 @@ def native(function: _F) -> _F:
 class Struct(ctypes.Structure):
     """A C struct. Native code indexes its pointers; Python finds the same memory in `arrays`."""
 
-    @property
+    @functools.cached_property
     def arrays(self) -> dict[str, Any]:
-        return self.__dict__.setdefault("_arrays", {})
+        return {}
 
     def point(self, **arrays: np.ndarray) -> None:
         """Aims pointers at writable, contiguous arrays, and keeps those alive."""
@@ -44,13 +46,14 @@ class Struct(ctypes.Structure):
             setattr(self, name, address_of(array))
 
     def allocate(self, dtype: type = float, /, **sizes: int) -> None:
-        """Aims pointers at new arrays of zeros."""
-        arena: np.ndarray = np.zeros(sum(sizes.values()) + 1, dtype=dtype)
-        base, start, arrays = address_of(arena), 0, self.arrays
+        """Aims pointers at new arrays of zeros, one after the other. Each starts a line of the processor's cache."""
+        arena: np.ndarray = np.zeros(sum(sizes.values()) + LINE * (len(sizes) + 1), dtype=dtype)
+        base, arrays = address_of(arena), self.arrays
+        start = -base // 8 % LINE
         for name, size in sizes.items():
             arrays[name] = arena[start : start + size]
             setattr(self, name, base + 8 * start)
-            start += size
+            start += size + -size % LINE
 
     def part(self, name: str) -> Any:
         """A nested struct. ctypes makes a new wrapper at each plain access, which would forget `arrays`."""

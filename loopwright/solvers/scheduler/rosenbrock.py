@@ -115,20 +115,25 @@ def rosenbrock_step(run: Run) -> float:
         linear.weights[i] = 1.0 / usual_error(run, i)
     if not factor(linear, n, 1.0 / (GAMMA * h)):
         return math.inf
+    per_h = 1.0 / h
     for k in range(STAGES):
         stage = shift(stages, k * n)
         if k == 0:
             copy(stepper.slope, stage, n)
         else:
-            copy(run.x, point, n)
-            for j in range(k):
-                add_scaled(point, A[k, j], shift(stages, j * n), n)
+            for i in range(n):
+                total = run.x[i]
+                for j in range(k):
+                    total += A[k, j] * stages[j * n + i]
+                point[i] = total
             status = slope_at(run, run.t + NODES[k] * h, stage)
             if status:
                 return math.nan if status == FATAL else math.inf
-        add_scaled(stage, h * BY_TIME[k], linear.by_time, n)
-        for j in range(k):
-            add_scaled(stage, C[k, j] / h, shift(stages, j * n), n)
+        for i in range(n):
+            total = 0.0
+            for j in range(k):
+                total += C[k, j] * stages[j * n + i]
+            stage[i] += h * BY_TIME[k] * linear.by_time[i] + per_h * total
         solve(linear, n, stage)
     last = shift(stages, (STAGES - 1) * n)
     for i in range(n):
@@ -136,11 +141,11 @@ def rosenbrock_step(run: Run) -> float:
     allow_errors(run)
     error = error_norm(run, last)
     for k in range(DEGREE):
-        coefficients = shift(stepper.dense, k * n)
         for i in range(n):
-            coefficients[i] = 0.0
-        for j in range(STAGES):
-            add_scaled(coefficients, DENSE[k, j], shift(stages, j * n), n)
+            total = 0.0
+            for j in range(STAGES):
+                total += DENSE[k, j] * stages[j * n + i]
+            stepper.dense[k * n + i] = total
     stepper.has_dense = 1
     if error > 1.0:
         copy(last, stepper.error, n)
@@ -153,6 +158,6 @@ def rosenbrock_step(run: Run) -> float:
     if status:
         return math.nan if status == FATAL else math.inf
     for k in range(DEGREE):
-        add_scaled(stepper.error, -(k + 1) * 0.5**k / h, shift(stepper.dense, k * n), n)
+        add_scaled(stepper.error, -(k + 1) / (h * (1 << k)), shift(stepper.dense, k * n), n)
     solve(linear, n, stepper.error)
     return max(error, error_norm(run, stepper.error) / 3)  # errors between the ends of steps do not add up

@@ -6,7 +6,7 @@ import math
 
 from loopwright.compiler.tracing.linking import FATAL
 from loopwright.solvers.scheduler.evaluation import slope_at
-from loopwright.solvers.scheduler.native import Doubles, add_scaled, all_finite, copy, native, shift
+from loopwright.solvers.scheduler.native import Doubles, add_scaled, all_finite, call, copy, native, shift
 from loopwright.solvers.scheduler.state import STATES, Run
 from loopwright.solvers.scheduler.tableaus import DENSE, ERRORS, NODES, ROW, WEIGHTS
 from loopwright.solvers.scheduler.tolerances import allow_errors, error_norm
@@ -50,21 +50,52 @@ def _combine(run: Run, row: int, count: int, keep: float, out: Doubles) -> None:
 
 
 @native
-def explicit_step(run: Run) -> float:
-    """Tries a step, whose first stage is `slope`. Gives its error norm, or NaN after a fatal failure."""
+def _fused_stages(run: Run) -> bool:
+    """False if a value is not finite. The stages are then taken one by one, which leaves a trail for the diagnosis."""
     stepper, n = run.stepper, run.nx
-    point, last = shift(run.memory, STATES), stepper.n_stages - 1
+    clock, results = run.clock, shift(stepper.stages, stepper.n_stages * n)
+    clock[0], clock[1], clock[2] = run.t, stepper.h, run.origin
+    clock[3], clock[4] = run.calendar.earliest, run.calendar.latest
+    call(stepper.fused, run.memory, shift(stepper.stages, n))
+    total = 0.0
+    for i in range(n):
+        stepper.x_new[i], stepper.error[i] = results[i], results[n + i]
+        total += results[i] + results[n + i]
+    return abs(total) < math.inf
+
+
+@native
+def _stages(run: Run, before_last: Doubles) -> int:
+    stepper, n = run.stepper, run.nx
+    point = shift(run.memory, STATES)
     for k in range(1, stepper.n_stages):
-        if k == last and stepper.automatic:
-            copy(point, stepper.error, n)
+        if k == stepper.n_stages - 1 and stepper.automatic:
+            copy(point, before_last, n)
         _combine(run, k, k, 1.0, point)
         status = slope_at(run, run.t + stepper.tableau[NODES * ROW + k] * stepper.h, shift(stepper.stages, k * n))
         if status:
+            return status
+    if stepper.adaptive:
+        copy(point, stepper.x_new, n)
+        _combine(run, ERRORS, stepper.n_stages, 0.0, stepper.error)
+    else:
+        _combine(run, WEIGHTS, stepper.n_stages, 1.0, stepper.x_new)
+    return 0
+
+
+@native
+def explicit_step(run: Run) -> float:
+    """Tries a step, whose first stage is `slope`. Gives its error norm, or NaN after a fatal failure."""
+    stepper, n = run.stepper, run.nx
+    last, before_last = stepper.n_stages - 1, shift(stepper.stages, (stepper.n_stages + 2) * n)
+    if stepper.fused.address and _fused_stages(run):
+        run.evaluations += last
+    else:
+        status = _stages(run, before_last)
+        if status:
             return math.nan if status == FATAL else math.inf
     if not stepper.adaptive:
-        _combine(run, WEIGHTS, stepper.n_stages, 1.0, stepper.x_new)
         return 0.0 if all_finite(stepper.x_new, n) else math.inf
-    copy(point, stepper.x_new, n)
     allow_errors(run)
     if stepper.automatic:
         # The last two stages are at the same time, so their difference shows the fastest eigenvalue.
@@ -72,9 +103,8 @@ def explicit_step(run: Run) -> float:
         for i in range(n):
             weight = 1.0 / run.scales.allowed[i]
             slope_change += (weight * (stepper.stages[last * n + i] - stepper.stages[(last - 1) * n + i])) ** 2
-            state_change += (weight * (point[i] - stepper.error[i])) ** 2
+            state_change += (weight * (stepper.x_new[i] - before_last[i])) ** 2
         stepper.stiffness = stepper.h * math.sqrt(slope_change / state_change) if state_change > 0.0 else 0.0
-    _combine(run, ERRORS, stepper.n_stages, 0.0, stepper.error)
     return error_norm(run, stepper.error)
 
 

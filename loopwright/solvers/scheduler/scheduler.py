@@ -19,9 +19,9 @@ import numpy as np
 from loopwright import limits
 from loopwright.compiler.tracing.graph import Floats, Trace
 from loopwright.compiler.tracing.linking import Linker, Program
-from loopwright.solvers.scheduler import foreign, kernel, locating, overlap, rosenbrock, rounding, state
+from loopwright.solvers.scheduler import foreign, fusing, kernel, locating, overlap, rosenbrock, rounding, state
 from loopwright.solvers.scheduler.history import POINTS
-from loopwright.solvers.scheduler.native import EPS, Code, Struct
+from loopwright.solvers.scheduler.native import EPS, LINE, Code, Struct
 from loopwright.solvers.scheduler.sparsity import Plan, plan
 from loopwright.solvers.scheduler.system import Clock, System, common_divisor, rational
 from loopwright.solvers.scheduler.tableaus import TABLEAUS
@@ -111,10 +111,9 @@ class Scheduler:
         run.origin = _origin(options.start, options.stop)
         run.t = run.start = self._since = options.start - run.origin
         run.every_step = system.every_step
-        run.point(memory=memory, alert_kinds=system.alert_kinds, x=memory[system.sections["x"]].copy())
-        run.point(**{name: memory[system.sections[name]] for name in ("z", "held", "side", "fired", "ticks")})
-        run.allocate(scratch=nx + nz + system.n_held + crossings, pending=nz + alerts)
-        run.allocate(alert_counts=alerts, alert_first=alerts, alert_last=alerts)
+        self.memory = self._set_up_memory(memory)
+        if alerts:
+            run.point(alert_kinds=system.alert_kinds)
         run.history.capacity = 1
         if system.delays:
             self._set_up_history()
@@ -125,12 +124,41 @@ class Scheduler:
             self._set_up_watch("watched" in programs)
         for name, program in programs.items():
             getattr(run, name).load(program, linker)
-        self._calls_python = any(program.callees for program in programs.values())
-        self._budget = 4 if self._calls_python else 1 + 200_000 // (len(memory) + len(linker.constants))
+        self._derivative, self._linker_of_derivative, self._counted = programs["derivative"], linker, 0
+        may_be_slow = any(program.callees for program in programs.values())
+        self._budget = 4 if may_be_slow else 1 + 200_000 // (len(memory) + len(linker.constants))
+        self._native, self._address = kernel.function("advance"), ctypes.addressof(run)
+        self._consider_fusing()
 
     @property
     def t(self) -> float:
         return self.run.origin + self.run.t
+
+    def _set_up_memory(self, first: Floats) -> Floats:
+        """The state and the stages follow the memory, where a fused step finds them."""
+        run, system, lead = self.run, self.system, LINE - state.STATES
+        n, alerts, sections = system.nx, len(system.alert_kinds), system.sections
+        sizes = {"memory": lead + len(first), "clock": 5, "x": n, "stages": (rosenbrock.STAGES + 2) * n}
+        sizes |= {"scratch": n + system.nz + system.n_held + len(system.directions), "pending": system.nz + alerts}
+        run.allocate(**sizes, alert_counts=alerts, alert_first=alerts, alert_last=alerts)
+        memory = run.arrays["memory"] = run.arrays["memory"][lead:]
+        run.memory += 8 * lead
+        memory[:], run.arrays["x"][:] = first, first[sections["x"]]
+        for name in ("z", "held", "side", "fired", "ticks"):
+            run.arrays[name] = memory[sections[name]]
+            setattr(run, name, run.memory + 8 * sections[name].start)
+        run.stepper.stages = run.stepper.slope = run.stages
+        return memory
+
+    def _consider_fusing(self) -> None:
+        run = self.run
+        if 0 < run.nx <= fusing.MOST_STATES and not run.stepper.fused.address and not self.system.delays:
+            places = [(address - run.memory) // 8 for address in (run.clock, run.x, run.stages)]
+            more, self._counted = run.evaluations - self._counted, run.evaluations
+            if run.stepper.method == state.EXPLICIT and (
+                program := fusing.fused(self._derivative, self._tableau, places, more)
+            ):
+                run.stepper.fused.load(program, self._linker_of_derivative)
 
     def _set_up_scales(self) -> None:
         scales, system = self.run.part("scales"), self.system
@@ -146,9 +174,10 @@ class Scheduler:
     def _set_up_stepper(self) -> None:
         options, n = self.options, self.system.nx
         stepper = self.run.part("stepper")
-        tableau = TABLEAUS.get(options.solver, TABLEAUS["rk45"])
+        tableau = self._tableau = TABLEAUS.get(options.solver, TABLEAUS["rk45"])
         stepper.rtol, stepper.atol = options.rtol, options.atol if is_given(options.atol) else 0.0
-        stepper.adaptive = not is_fixed_step(options.solver)
+        stepper.adaptive = self._is_adaptive = not is_fixed_step(options.solver)
+        stepper.max_step = math.inf
         stepper.automatic = options.solver == "auto" and n > 0
         stepper.h_next = (options.step or 0.0) if stepper.adaptive else math.inf
         stepper.n_stages, stepper.error_order, stepper.degree = len(tableau.b), tableau.order, len(tableau.dense)
@@ -159,8 +188,8 @@ class Scheduler:
             action = foreign.ScipyStepper(options.solver, self.run, self.linker)
             stepper.foreign.address, _ = self.linker.callback(None, action)
             self._load_jacobian()
-        stepper.allocate(x_new=n, error=n, stages=(rosenbrock.STAGES + 1) * n, dense=stepper.degree * n)
-        stepper.point(tableau=tableau.packed, slope=stepper.arrays["stages"][:n])
+        stepper.allocate(x_new=n, error=n, dense=stepper.degree * n)
+        stepper.point(tableau=tableau.packed)
 
     def _grid(self) -> Clock | None:
         """The steps of a fixed-step solver. Unless given, they are the ticks, or a thousandth of the run or less."""
@@ -247,7 +276,8 @@ class Scheduler:
                 self._loaded[program] = Code()
                 self._loaded[program].load(program, linker)
             setattr(self.run, name, self._loaded[program])
-        self.stiff_parts, self.run.jacobian.address = stiff_parts, 0
+        self.stiff_parts, self.run.jacobian.address, self.run.stepper.fused.address = stiff_parts, 0, 0
+        self._derivative, self._linker_of_derivative = programs["derivative"], linker
         if self.run.stepper.method == state.FOREIGN:
             self._load_jacobian()
 
@@ -268,6 +298,7 @@ class Scheduler:
 
     def checkpoint(self, course: Any = None) -> Checkpoint:
         """Of a run that has ended. It shares that run's arrays."""
+        self._consider_fusing()
         run, history = self.run, self.run.part("history")
         return Checkpoint(
             run.origin,
@@ -315,25 +346,34 @@ class Scheduler:
         run.stepper.can_continue = 0
         run.arrays["memory"][state.REFRESH] = 1.0
 
-    def advance(
-        self, until: float, report: Callable[[float], None] | None = None, serve: Callable[[int], bool] | None = None
-    ) -> int:
-        """Runs to `until`, and gives the status that ended it.
+    def begin(self, until: float) -> int:
+        """Sets out for `until`, and gives the status so far. A short way without Python code is done at once."""
+        run, options, system = self.run, self.options, self.system
+        run.stop = until - run.origin
+        run.t_final = max(until, until if options.stop is None else options.stop) - run.origin
+        if self._is_adaptive:
+            share = (run.t_final - self._since) / (100 if system.nx else 1000)
+            run.stepper.max_step = min(
+                options.max_step or (share if system.flows and share else math.inf), system.max_step
+            )
+        if self.linker.seconds:
+            return state.GOING
+        run.budget = self._budget
+        return self._native(self._address, 0, 0)
+
+    def advance(self, until: float) -> int:
+        """Runs to `until`, and gives the status that ended it."""
+        return self.finish(self.begin(until), None, lambda status: False)
+
+    def finish(self, status: int, report: Callable[[float], None] | None, serve: Callable[[int], bool]) -> int:
+        """As `advance`, from the status that `begin` gave.
 
         report: is told the time now and then.
         serve: deals with chatter and the end of sliding, and says whether the run can go on.
         """
-        run, options = self.run, self.options
-        run.stop = until - run.origin
-        run.t_final = max(until, until if options.stop is None else options.stop) - run.origin
-        share = (run.t_final - self._since) / (100 if self.system.nx else 1000)
-        longest = (options.max_step or (share if self.system.flows and share else math.inf), self.system.max_step)
-        run.stepper.max_step = min(longest) if run.stepper.adaptive else math.inf
-        advance, address = kernel.function("advance"), ctypes.addressof(run)
+        run, took = self.run, SLICE / 8
         with self._deferring_interrupts():
             while True:
-                run.budget, began = self._budget, time.perf_counter()
-                status = advance(address, 0, 0)
                 if run.interrupted:
                     run.interrupted = 0
                     raise KeyboardInterrupt
@@ -343,21 +383,23 @@ class Scheduler:
                 elif status == state.NEEDS_JACOBIAN:
                     self._load_jacobian()
                 elif status in (state.CHATTER, state.LEAVING):
-                    if not (serve and serve(status)):
+                    if not serve(status):
                         return state.CHATTER
                 elif status == state.PAUSED:
-                    pace = SLICE / max(time.perf_counter() - began, 1e-6)
-                    self._budget = max(1, int(self._budget * min(pace, 8)))
-                else:
+                    self._budget = max(1, int(self._budget * min(SLICE / max(took, 1e-6), 8)))
+                    self._consider_fusing()
+                elif status != state.GOING:
                     return status
                 if report:
                     report(self.t)
+                run.budget, began = self._budget, time.perf_counter()
+                status = self._native(self._address, 0, 0)
+                took = time.perf_counter() - began
 
     @contextlib.contextmanager
     def _deferring_interrupts(self) -> Iterator[None]:
         """Ctrl-C on the way into a callback would be swallowed by ctypes, so there it only sets a flag."""
-        usual = self._calls_python or self.run.stepper.method == state.FOREIGN
-        usual = usual and threading.current_thread() is threading.main_thread()
+        usual = self.linker.seconds and threading.current_thread() is threading.main_thread()
         if not (usual and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
             yield
             return

@@ -86,6 +86,7 @@ class Stepper(Struct):
     window_crawling: int
     window_longest: float
     foreign: Code
+    fused: Code  # see `fusing`
 
 
 @struct
@@ -257,13 +258,16 @@ class Run(Struct):
     interrupted: int
     culprit: int
     every_step: int
+    defers: int  # whether the instant at `stop` is left for the next call to work out
     nx: int
     nz: int
     n_held: int
     n_crossings: int
     n_alerts: int
     memory: Doubles
+    clock: Doubles  # what a fused step reads: t, h, and the origin and limits of the time that blocks see
     x: Doubles
+    stages: Doubles
     z: Doubles  # this and the next four point into the memory
     held: Doubles
     side: Doubles

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
-import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, get_args, get_origin
 
 from llvmlite import ir
@@ -20,26 +19,34 @@ class Widened(Exception):
 class Translator:
     """Puts functions into a module, each with all that it calls."""
 
-    def __init__(self) -> None:
+    def __init__(self, entry_points: Sequence[Callable[..., Any]]) -> None:
         self.module = ir.Module()
-        self._done: dict[Callable[..., Any], ir.Function] = {}
+        self._functions: dict[Callable[..., Any], ir.Function] = {}
+        self._sources: list[Callable[..., Any]] = []
+        for entry in entry_points:
+            self.function(entry, f"loopwright_{entry.__name__}").linkage = ""
+        for source in self._sources:  # which grows as calls are met
+            self._define(source)
 
-    def function(self, source: Callable[..., Any]) -> ir.Function:
-        if source not in self._done:
+    def function(self, source: Callable[..., Any], name: str = "") -> ir.Function:
+        if source not in self._functions:
             *taken, given = signature(source)
             kind = ir.FunctionType(type_of(given), [type_of(argument) for argument in taken])
-            name = self.module.get_unique_name(source.__name__)
-            function = self._done[source] = ir.Function(self.module, kind, name)
-            function.linkage = "internal"
+            function = ir.Function(self.module, kind, name or f"{source.__module__}.{source.__name__}")
+            function.linkage, self._functions[source] = "internal", function
             function.attributes.add("nounwind")
-            tree, kinds = ast.parse(textwrap.dedent(inspect.getsource(source))).body[0], dict[str, Kind]()
-            assert isinstance(tree, ast.FunctionDef)
-            while not function.blocks:
-                try:
-                    _Body(self, source, function, kinds).translate(tree)
-                except Widened:
-                    function.blocks.clear()
-        return self._done[source]
+            self._sources.append(source)
+        return self._functions[source]
+
+    def _define(self, source: Callable[..., Any]) -> None:
+        function, kinds = self._functions[source], dict[str, Kind]()
+        tree = ast.parse(inspect.getsource(source)).body[0]
+        assert isinstance(tree, ast.FunctionDef)
+        while not function.blocks:
+            try:
+                _Body(self, source, function, kinds).translate(tree)
+            except Widened:
+                function.blocks.clear()
 
 
 def signature(source: Callable[..., Any]) -> list[Kind]:

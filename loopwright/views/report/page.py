@@ -39,7 +39,7 @@ def write_report(
         "Step metrics": "" if error is not None else _metrics(episodes(diagram, result, naming)),
         "Solver": _statistics(result),
         "Events": _events(result),
-        "Blocks that ran in Python": _table(["Block", "Reason"], list(result.python_blocks.items()), texts=2),
+        "Blocks that ran in Python": _python_blocks(result),
     }
     body = "".join(f"<section><h2>{title}</h2>\n{html}</section>\n" for title, html in sections.items() if html)
     failure = "" if error is None else f'<p class="failure"><b>The run failed.</b> {escaped(error)}</p>'
@@ -167,6 +167,15 @@ def _statistics(result: Result) -> str:
     figures["Time, with compiling" if stats.compiled else "Time"] = f"{number(stats.seconds, 3)} s"
     items = "".join(f"<div><dt>{name}</dt><dd>{escaped(value)}</dd></div>" for name, value in figures.items())
     return f'<dl class="figures">{items}</dl>\n'
+
+
+def _python_blocks(result: Result) -> str:
+    spent, whole = result.stats.python_seconds, result.stats.seconds or 1.0
+    rows = [
+        (block, reason, f"{spent[block] / whole:.0%}" if block in spent else "")
+        for block, reason in result.python_blocks.items()
+    ]
+    return _table(["Block", "Reason", "Share of the time"], rows, texts=2)
 
 
 def _events(result: Result) -> str:

@@ -1,4 +1,4 @@
-"""Nodes of a graph with arithmetic on them, for the formulas that assembly adds to those of the blocks."""
+"""Nodes of a graph with arithmetic on them, for the formulas that the engine adds to those of the blocks."""
 
 from __future__ import annotations
 
