@@ -161,7 +161,7 @@ def _split(qp: ActiveSet, row: int) -> float:
             column[j] += along
             add_scaled(remainder, -along, shift(qp.basis, j * qp.n), qp.n)
         length = math.sqrt(dot(remainder, remainder, qp.n))
-        if length > 0.1 * qp.norms[row]:
+        if length > 0.7 * qp.norms[row]:
             break
     copy(column, qp.shares, k)
     _divide(qp, qp.shares)
@@ -177,7 +177,7 @@ def _join(qp: ActiveSet, row: int, side: float, violation: float, distance: floa
         for j in range(k):
             terms += abs(qp.shares[j]) * qp.norms[qp.active[j]]
             weights += abs(qp.shares[j])
-        is_new = length > DEPENDENT * terms and k + 1 < qp.stride
+        is_new = length > DEPENDENT * terms and k < qp.n
         # The row's multiplier grows by `step`: until the row is met, or until another multiplier has fallen to zero.
         step, leaving = violation / (length * length) if is_new else math.inf, -1
         for j in range(k):
@@ -255,6 +255,14 @@ def _iterate(qp: ActiveSet, scale: float) -> int:
 
 
 @native
+def forget(qp: ActiveSet) -> None:
+    """Has the next solve start afresh, as it must if M has changed."""
+    for j in range(qp.n_active):
+        qp.sides[qp.active[j]] = 0.0
+    qp.n_active = 0
+
+
+@native
 def nearest(qp: ActiveSet) -> int:
     """Solves for the present bounds, and gives the status. The answer is in `v`."""
     scale, qp.iterations = 0.0, 0
@@ -269,8 +277,6 @@ def nearest(qp: ActiveSet) -> int:
         status = _iterate(qp, scale)
         if status != UNSURE:
             return status
-        for j in range(qp.n_active):
-            qp.sides[qp.active[j]] = 0.0
-        qp.n_active = 0
+        forget(qp)
         if not was_warm:
             return UNSURE

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
-from loopwright.solvers.qp.dual import SLIPPAGE
+from loopwright.compiler.tracing.linking import Linker
+from loopwright.solvers.qp.dual import INFEASIBLE, OPTIMAL, UNSURE
 from loopwright.solvers.qp.least_distance import NEGLIGIBLE, LeastDistance, QPSolver
-from loopwright.solvers.qp.priorities import GIVE, give_way
+from loopwright.solvers.qp.priorities import GIVE
+from loopwright.solvers.qp.repeated import Repeated
 
 TOLERANCE = 1e-10  # of a constraint, relative to its `size`
 
@@ -22,7 +25,7 @@ class Constraint(NamedTuple):
 
     size: a typical distance to the bounds, which sets the tolerance.
     soft: the weight of each squared violation, or inf if there must be none.
-    rank: for `relaxed`, the rank of all its rows or of each, as in `give_way`.
+    rank: for when the bounds cannot all be met, the rank of all its rows or of each, as in `give_way`.
     steps: the step of the horizon that each row belongs to.
     """
 
@@ -49,12 +52,12 @@ class ParametricLeastSquares:
     gives the answer if no bound is in the way, and the bounds of a least-distance problem if one is.
     Variables that the cost leaves open stay at zero as far as the constraints allow.
 
-    It only holds matrices, which a solver of least-distance problems uses like this:
+    It only holds matrices, which the native code in `repeated` uses like this:
 
     gain: times p, the outputs and the residuals without the bounds, then a lower and an upper bound for each row.
     rows: v is the shortest vector for which rows @ v is within those. Any further bounds are beyond the reach of z, as
         within a dead time, and must hold as they are.
-    ranks: of all those bounds, for `relaxed`.
+    ranks: of all those bounds.
     correction: times v, the change of the outputs. The cost grows by |unit v|^2.
     imposed: times (w, p), the outputs and the residuals for the z that gives the rows of `inputs` the values w.
         Those must be lower triangular in z. Without `inputs` it takes p alone, and z is zero.
@@ -104,28 +107,47 @@ class ParametricLeastSquares:
         """The outputs for each column of p, whatever the constraints."""
         return self.gain[: self.n_outputs] @ p
 
+    def tables(self, relaxes: bool) -> dict[str, Any]:
+        """What `set_up` needs: counts, and matrices column after column. relaxes: whether bounds may give way."""
+        ranks, norms = self.ranks[: len(self.rows)], np.linalg.norm(self.rows, axis=1)
+        levels, gives = np.unique(ranks[ranks > 0]), np.zeros(len(ranks))
+        for level in levels:
+            gives[ranks == level] = GIVE * np.median(norms[ranks == level])
+        levels = levels if len(levels) else np.ones(1)  # the rows that are beyond reach can still be let go
+        counts = {"n_outputs": self.n_outputs, "n_residuals": self.n_residuals, "n_bounds": len(self.ranks)}
+        counts |= {
+            "n_parameters": self.gain.shape[1],
+            "n_imposed": len(self.imposed),
+            "n_levels": len(levels) * relaxes,
+        }
+        matrices = {name: getattr(self, name).T for name in ("gain", "correction", "imposed", "rows")}
+        return counts | matrices | {"ranks": self.ranks, "levels": levels, "gives": gives, "unit": self.unit}
 
-def relaxed(rows: Floats, ranks: Floats, lower: Floats, upper: Floats, name: QPSolver) -> Floats | None:
-    """The v of a `ParametricLeastSquares` whose bounds give way by rank; None if even that is not enough."""
-    m, n = rows.shape
-    if (np.maximum(lower, -upper)[m:][ranks[m:] == 0] > SLIPPAGE * TOLERANCE).any():
-        return None
-    ranks = ranks[:m]
 
-    def solve(rank: float, lower: Floats, upper: Floats) -> tuple[str, Floats, Floats]:
-        counted = ranks <= rank
-        own = np.flatnonzero(ranks[counted] == rank)
-        slack = np.zeros((counted.sum(), len(own)))
-        if len(own):
-            slack[own, np.arange(len(own))] = GIVE * np.median(np.linalg.norm(rows[counted][own], axis=1))
-        solver = LeastDistance(np.hstack([rows[counted], slack]), name, TOLERANCE)
-        status, v, _ = solver.solve(lower[counted], upper[counted])
-        return status, v[:n], rows @ v[:n]
+def set_up(problem: Repeated, rows: Floats, name: QPSolver, linker: Linker) -> None:
+    """Gives its working space and its solvers to a problem that has its `tables`. rows: the one that is no field.
 
-    if ranks.any():
-        return give_way(ranks, lower[:m], upper[:m], solve)
-    status, v, _ = solve(1.0, lower[:m], upper[:m])
-    return v if status == "optimal" else None
+    name: where it is "daqp", that only decides what the native method cannot.
+    """
+    qp, eased, first = problem.part("qp"), problem.part("eased"), problem.n_outputs + problem.n_residuals
+    problem.allocate(stack=max(first + 2 * problem.n_bounds, problem.n_imposed))
+    lower, upper = problem.arrays["stack"][first : first + 2 * problem.n_bounds].reshape(2, -1)
+    qp.set_up(rows, TOLERANCE)
+    qp.point(lower=lower, upper=upper)
+    if problem.n_levels:
+        slacks = max(np.count_nonzero(problem.arrays["ranks"][: qp.m] == level) for level in problem.arrays["levels"])
+        eased.set_up(np.vstack([rows, np.zeros((slacks, qp.m))]), TOLERANCE)
+    usual = functools.cache(lambda: LeastDistance(rows.T, name, TOLERANCE))
+
+    def second_opinion() -> None:
+        asked = eased if problem.is_easing else qp
+        columns, lower, upper, v = (asked.arrays[part] for part in ("columns", "lower", "upper", "v"))
+        solver = LeastDistance(columns[: asked.n].T, name, TOLERANCE) if problem.is_easing else usual()
+        status, v[: asked.n], _ = solver.solve(lower[: asked.m], upper[: asked.m])
+        problem.opinion = {"optimal": OPTIMAL, "infeasible": INFEASIBLE}.get(status, UNSURE)
+
+    problem.has_own_solver = name == "daqp"
+    problem.second_opinion.address, _ = linker.callback(None, second_opinion)
 
 
 def ranks_of(constraints: Sequence[Constraint]) -> Floats:

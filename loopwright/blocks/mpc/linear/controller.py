@@ -164,11 +164,12 @@ class Controller:
     def ticker(self) -> Ticker:
         tuning, fallback, m = self.tuning, self.options.fallback, self.tuning.roles.u.size
         steps = np.flatnonzero(tuning.is_free)
-        fields = self.feedback.fields() | {"n_inputs": m, "n_moves": len(steps), "relaxes": fallback == "relax"}
+        fields = self.feedback.fields() | {"n_inputs": m, "n_moves": len(steps)}
         fields["fallback"] = {"plan": tick.PLAN, "nominal": tick.NOMINAL}.get(fallback, tick.HOLD)
         if fallback == "plan":
             fields["planned"] = self.feedback.places["plan"].start + m * np.minimum(steps + 1, tuning.horizon - 1)
-        return Ticker(self.problem, self.options.solver, max(tuning.horizon, 10) * self.feedback.dt, fields)
+        window = max(tuning.horizon, 10) * self.feedback.dt
+        return Ticker(self.problem, self.options.solver, fallback == "relax", window, fields)
 
     def arguments(
         self, t: float, z: Signal, given: Mapping[str, Signal], manual: Any, by_hand: Signal, verdict: float

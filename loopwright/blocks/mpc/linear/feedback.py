@@ -147,10 +147,10 @@ class Feedback:
         if self.measured:
             data = np.eye(len(self.origin))
             expected = self._expected_outputs(data, self._expected(data) if self.observer else self._state(data))
-            fields |= {"n_measured": len(self.measured), "y": self.places["y"].start, "expected": expected}
+            fields |= {"n_measured": len(self.measured), "y": self.places["y"].start, "expected": expected.T}
         if self.observer and self._last:
             fields |= {"n_observed": len(self.observer.A), "observed": self._last.start, "spread": self.observer.spread}
-            fields |= {"missing": self.places["missing"].start, "rest": self.observer.rest[:, len(self.plant.A) :]}
+            fields |= {"missing": self.places["missing"].start, "rest": self.observer.rest[:, len(self.plant.A) :].T}
         elif self._last:
             last = self._last.start + np.argsort(self.tuning.roles.x.order(self.wires["x"][1]))
             fields |= {"n_states": len(last), "x": self.places["x"].start, "last_x": last}

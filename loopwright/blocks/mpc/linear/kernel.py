@@ -6,11 +6,11 @@ from pathlib import Path
 
 from loopwright.blocks.mpc.linear import tick
 from loopwright.compiler.kernels.cache import Kernel
-from loopwright.solvers.qp import dual
-from loopwright.solvers.scheduler import native
+from loopwright.solvers.qp import dual, priorities, repeated
+from loopwright.solvers.scheduler.kernel import KERNEL as SCHEDULER
 
-_SOURCES = [*(Path(str(module.__file__)) for module in (tick, dual, native)), Path(__file__)]
-_SOURCES.append(Path(native.__file__).with_name("compiler.py"))
+# The scheduler's sources include those of the compiler.
+_SOURCES = [*(Path(str(module.__file__)) for module in (tick, repeated, dual, priorities)), *SCHEDULER.sources]
 
 KERNEL = Kernel("linear-mpc", "linear MPC", "a few seconds", __name__, _SOURCES)
 

@@ -34,7 +34,7 @@ class LargeProblem:
         results: Callable[[Floats, Present, Path], Floats],
     ) -> None:
         self._formulation, self._present, self._constraints, self._results = formulation, present, constraints, results
-        self.n_outputs = n_outputs
+        self._n_outputs = n_outputs
         A, B, *_ = formulation.plant
         self._unit = unit = np.concatenate(formulation.units[::-1])
         m, size, N = B.shape[1], len(unit), formulation.tuning.horizon
@@ -88,6 +88,9 @@ class LargeProblem:
 
     def _answer(self, data: Floats, now: Present, path: Path) -> Answer:
         return self._results(data, now, path)[:, 0], float(np.sum(self._formulation.residuals(now, path).rows ** 2))
+
+    def tables(self, relaxes: bool) -> dict[str, int]:
+        return {"n_outputs": self._n_outputs, "n_levels": relaxes}
 
     def prepare(self) -> None:
         """Runs share the solver, since it keeps nothing from one solve to the next."""

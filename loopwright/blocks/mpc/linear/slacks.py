@@ -104,7 +104,7 @@ def design(plant: Plant, dt: float, roles: Roles, tuning: Tuning, limits: tuple[
     feedback = problem.unconstrained(np.eye(len(one) - n, len(A)))[:inputs]
     is_unstable = _reachable_growth(A + B @ feedback, B) > 1 + 1e-5
     L = _filter(model, plant, tuning, y)
-    ticker = Ticker(problem, tuning.solver, np.inf, {"n_data": len(one) - n, "origin": np.zeros(len(one) - n)})
+    ticker = Ticker(problem, tuning.solver, False, np.inf, {"n_data": len(one) - n, "origin": np.zeros(len(one) - n)})
     return Design(A, B, Bd, C, plant.Dd, L, problem, ticker, is_unstable)
 
 

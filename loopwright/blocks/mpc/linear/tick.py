@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 
-from loopwright.solvers.qp.dual import INFEASIBLE, OPTIMAL, SLIPPAGE, UNSURE, ActiveSet, dot, multiply, nearest
+from loopwright.solvers.qp.dual import OPTIMAL, dot, multiply
+from loopwright.solvers.qp.repeated import Repeated, impose, solve
 from loopwright.solvers.scheduler.native import Code, Doubles, Struct, add_scaled, call, copy, native, shift, struct
 
 FAR = 1e30  # stands for an infinite bound on a wire, since 0 * inf is NaN
@@ -63,18 +64,6 @@ class Tick(Struct):
     likeliest: Doubles
     remaining: Doubles  # a covariance
 
-    # The problem, as `ParametricLeastSquares` describes it.
-    n_outputs: int
-    n_residuals: int
-    n_rows: int
-    unit: float
-    gain: Doubles
-    correction: Doubles
-    imposed: Doubles
-    n_imposed: int  # rows
-    stack: Doubles
-    qp: ActiveSet
-
     # The fallback.
     fallback: int
     n_inputs: int
@@ -82,16 +71,12 @@ class Tick(Struct):
     planned: Doubles  # for each move, the place in the data of the input that the last plan had for it
     inputs: Doubles  # of each move. The data follow them
 
-    status: int
-    has_plan: int  # whether there is a solution, if only one with relaxed bounds
+    problem: Repeated
     runaway: Runaway
 
-    # What is left to Python. It reads and writes this struct.
-    is_condensed: int
-    has_own_solver: int
-    relaxes: int
-    solve: Code
-    forecast: Code
+    # For a problem that is not condensed, Python stands in for `solve` and `impose`.
+    solve_large: Code
+    impose_large: Code
 
 
 @native
@@ -151,48 +136,15 @@ def _close_gaps(tick: Tick) -> None:
 
 
 @native
-def _solve(tick: Tick, results: Doubles) -> int:
-    """Sets the status and, if there is a plan, the outputs and the cost. Gives the failure of a call, or zero."""
-    qp, n = tick.qp, tick.n_outputs
-    if not tick.is_condensed:
-        return call(tick.solve, tick.data, results)
-    multiply(tick.gain, tick.data, tick.stack, n + tick.n_residuals + 2 * tick.n_rows, tick.n_data)
-    residuals = shift(tick.stack, n)
-    results[n + COST] = dot(residuals, residuals, tick.n_residuals)
-    is_bounded = False
-    for row in range(tick.n_rows):
-        miss = max(qp.lower[row], -qp.upper[row])
-        is_bounded |= miss > 0.0
-        if row >= qp.m and miss > SLIPPAGE * qp.tolerance:  # no move can change this row
-            tick.status = INFEASIBLE
-    if not is_bounded:
-        copy(tick.stack, results, n)
-        tick.has_plan = 1
-        return 0
-    if tick.status == OPTIMAL:
-        tick.status = nearest(qp) if tick.has_own_solver else UNSURE
-    tick.has_plan = tick.status == OPTIMAL
-    if tick.status == UNSURE or (tick.relaxes and not tick.has_plan):
-        failure = call(tick.solve, tick.data, results)
-        if failure:
-            return failure
-    if tick.has_plan:
-        multiply(tick.correction, qp.v, results, n, qp.n)
-        add_scaled(results, 1.0, tick.stack, n)
-        results[n + COST] += tick.unit * tick.unit * dot(qp.v, qp.v, qp.n)
-    return 0
-
-
-@native
 def _clip(value: float, lower: float, upper: float) -> float:
     return min(max(value, lower), upper)
 
 
 @native
-def _forecast(tick: Tick, vectors: Doubles, is_manual: bool, results: Doubles) -> int:
+def _forecast(tick: Tick, vectors: Doubles, is_manual: bool, results: Doubles) -> None:
     """The outputs and the cost of the input that is given by hand, or else of the fallback. That keeps the hard bounds;
     if they conflict, those on moves give way."""
-    m, n = tick.n_inputs, tick.n_outputs
+    m = tick.n_inputs
     _close_gaps(tick)
     for i in range(m):
         point = tick.origin[i]
@@ -204,12 +156,10 @@ def _forecast(tick: Tick, vectors: Doubles, is_manual: bool, results: Doubles) -
             reached = _clip(wanted, u + vectors[3 * m + i], u + vectors[4 * m + i])
             u = wanted if is_manual else _clip(reached, vectors[m + i], vectors[2 * m + i])
             tick.inputs[move * m + i] = u - point
-    if not tick.is_condensed:
-        return call(tick.forecast, tick.inputs, results)
-    multiply(tick.imposed, tick.inputs, tick.stack, tick.n_imposed, tick.n_moves * m + tick.n_data)
-    copy(tick.stack, results, n)
-    results[n + COST] = dot(shift(tick.stack, n), shift(tick.stack, n), tick.n_imposed - n)
-    return 0
+    if tick.impose_large.address:
+        tick.problem.failure = call(tick.impose_large, tick.inputs, results)
+    else:
+        impose(tick.problem, tick.inputs, tick.n_moves * m, results)
 
 
 @native
@@ -229,23 +179,27 @@ def _note_cost(runaway: Runaway, t: float, cost: float) -> None:
 @native
 def control(tick: Tick, arguments: Doubles, results: Doubles) -> int:
     """The tick, in the form of a callee."""
-    m, n, vectors = tick.n_inputs, tick.n_outputs, shift(arguments, VECTORS)
+    problem, m, vectors = tick.problem, tick.n_inputs, shift(arguments, VECTORS)
     for i in range(tick.n_data):
         tick.data[i] = vectors[5 * m + i] - tick.origin[i]
     if tick.n_observed:
         _observe(tick)
     is_manual = arguments[MANUAL] > 0.0
-    tick.status, tick.has_plan, failure = OPTIMAL, 0, 0
+    problem.status, problem.has_answer, problem.failure = OPTIMAL, 0, 0
     if not is_manual:
-        tick.status = int(arguments[VERDICT]) if arguments[MANUAL] <= 0.0 else INVALID
-        if tick.status == OPTIMAL and not dot(tick.data, tick.data, tick.n_data) < math.inf:
-            tick.status = INVALID
-        if tick.status == OPTIMAL:
-            failure = _solve(tick, results)
-    if not (tick.has_plan or failure):
-        failure = _forecast(tick, vectors, is_manual, results)
+        if arguments[VERDICT] != OPTIMAL and arguments[MANUAL] <= 0.0:
+            problem.status = int(arguments[VERDICT])
+        elif not (arguments[MANUAL] <= 0.0 and dot(tick.data, tick.data, tick.n_data) < math.inf):
+            problem.status = INVALID
+        elif tick.solve_large.address:
+            problem.failure = call(tick.solve_large, tick.data, results)
+        else:
+            solve(problem, tick.data, results)
+    if not (problem.has_answer or problem.failure):
+        _forecast(tick, vectors, is_manual, results)
     for i in range(m):  # rounding must not take the input beyond a bound
         results[i] = vectors[i] if is_manual else _clip(results[i], vectors[m + i], vectors[2 * m + i])
-    _note_cost(tick.runaway, arguments[TIME], results[n + COST])
-    results[n + IS_RUNNING_AWAY], results[n + STATUS] = tick.runaway.is_seen, tick.status
-    return failure
+    _note_cost(tick.runaway, arguments[TIME], problem.cost)
+    reports = shift(results, problem.n_outputs)
+    reports[IS_RUNNING_AWAY], reports[STATUS], reports[COST] = tick.runaway.is_seen, problem.status, problem.cost
+    return problem.failure

@@ -22,9 +22,8 @@ from loopwright.compiler.tracing.differences import differences
 from loopwright.compiler.tracing.graph import Differentiable, Floats
 from loopwright.compiler.tracing.linking import Linker, address_of
 from loopwright.compiler.tracing.tracer import Untraceable, recorder_of, tracers
-from loopwright.solvers.qp.dual import UNSURE
-from loopwright.solvers.qp.least_distance import LeastDistance, QPSolver
-from loopwright.solvers.qp.parametric import TOLERANCE, ParametricLeastSquares, relaxed
+from loopwright.solvers.qp.least_distance import QPSolver
+from loopwright.solvers.qp.parametric import ParametricLeastSquares, set_up
 
 if TYPE_CHECKING:
     from loopwright.blocks.mpc.linear.large import LargeProblem
@@ -32,32 +31,27 @@ if TYPE_CHECKING:
 MOST_CONSTANTS = 2_000_000  # beyond, copying them into each run costs more than calling the tick from Python does
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-_OF_PYTHON = ("rows", "ranks", "scalars")  # the tables that are not fields of a `Tick`
 
 
 class Ticker:
     """It is constant.
 
-    solver: where it is "daqp", that only decides what the native method cannot.
+    solver, relaxes: the block's `solver`, and whether its bounds give way.
     window: the time over which a `Runaway` is judged.
-    fields: those of the `Tick` that the problem does not give: counts, places, and matrices the right way up.
+    fields: those of the `Tick`: counts, places, and matrices column after column.
     """
 
     def __init__(
-        self, problem: ParametricLeastSquares | LargeProblem, solver: str, window: float, fields: Mapping[str, Any]
+        self,
+        problem: ParametricLeastSquares | LargeProblem,
+        solver: str,
+        relaxes: bool,
+        window: float,
+        fields: Mapping[str, Any],
     ) -> None:
-        self._large, unit = None if isinstance(problem, ParametricLeastSquares) else problem, 1.0
-        if isinstance(problem, ParametricLeastSquares):
-            unit = problem.unit
-            sizes = {
-                "n_residuals": problem.n_residuals,
-                "n_rows": len(problem.ranks),
-                "n_imposed": len(problem.imposed),
-            }
-            matrices = {name: getattr(problem, name) for name in ("gain", "correction", "imposed", "rows", "ranks")}
-            fields = {**fields, **sizes, **matrices, "is_condensed": 1, "has_own_solver": solver == "daqp"}
-        fields = {**fields, "n_outputs": problem.n_outputs, "scalars": np.array([unit, window])}
-        tables = {name: value.T for name, value in fields.items() if isinstance(value, np.ndarray)}
+        self._large = None if isinstance(problem, ParametricLeastSquares) else problem
+        fields = {**fields, **problem.tables(relaxes), "window": float(window)}
+        tables = {name: np.asarray(value) for name, value in fields.items() if isinstance(value, np.ndarray | float)}
         self._numbers = np.concatenate([table.ravel() for table in tables.values()], dtype=float)
         self._call = _Call(
             tuple((name, int(value)) for name, value in fields.items() if name not in tables),
@@ -138,22 +132,22 @@ class _Call(Differentiable):
         return Running(state, step)
 
     def _state(self, linker: Linker, numbers: Floats) -> tick.Tick:
-        state, tables, start = tick.Tick(**dict(self.counts)), {}, 0
+        state, tables, start = tick.Tick(), dict[str, Any](), 0
         for name, shape in self.shapes:
             tables[name] = numbers[start : (start := start + math.prod(shape))].reshape(shape)
-        state.point(**{name: table for name, table in tables.items() if name not in _OF_PYTHON})
-        state.unit, state.runaway.window = tables["scalars"]
-        state.runaway.end = -math.inf
+        rows, parts = tables.pop("rows", None), (state, state.part("problem"), state.part("runaway"))
+        for name, value in (*self.counts, *tables.items()):
+            owner = next(part for part in parts if hasattr(part, name))
+            if isinstance(value, np.ndarray) and value.ndim:
+                owner.point(**{name: value})
+            else:
+                setattr(owner, name, value)
         p, n, planned = state.n_measured, state.n_data, state.n_moves * state.n_inputs
-        stack = max(state.n_outputs + state.n_residuals + 2 * state.n_rows, state.n_imposed)
-        state.allocate(inputs=planned + n, known=n, surprises=p, likeliest=p, remaining=p * p, stack=stack)
+        state.allocate(inputs=planned + n, known=n, surprises=p, likeliest=p, remaining=p * p)
         state.point(data=state.arrays["inputs"][planned:])
-        if state.is_condensed:
-            qp, first = state.part("qp"), state.n_outputs + state.n_residuals
-            lower, upper = state.arrays["stack"][first : first + 2 * state.n_rows].reshape(2, -1)
-            qp.set_up(tables["rows"], TOLERANCE)
-            qp.point(lower=lower, upper=upper)
-            state.solve.address, _ = linker.callback(None, _second_opinion(state, tables["ranks"], self.solver))
+        state.runaway.end = -math.inf
+        if rows is not None:
+            set_up(state.part("problem"), rows, self.solver, linker)
         linker.keep(state)
         return state
 
@@ -163,34 +157,19 @@ def _control() -> Callable[[int, int, int], int]:
     return _ENTRY(KERNEL.address("loopwright_control"))
 
 
-def _second_opinion(state: tick.Tick, ranks: Floats, name: QPSolver) -> Callable[[], None]:
-    """Solves what the native method is unsure of or is not to solve, and relaxes the bounds."""
-    rows, lower, upper, v = (state.part("qp").arrays[part] for part in ("columns", "lower", "upper", "v"))
-    rows, m = rows.T, rows.shape[1]
-    solver = functools.cache(lambda: LeastDistance(rows, name, TOLERANCE))
-
-    def solve() -> None:
-        if state.status == UNSURE:
-            outcome, v[:], _ = solver().solve(lower[:m], upper[:m])
-            state.status, state.has_plan = Status[outcome.upper()], outcome == "optimal"
-        if state.relaxes and not state.has_plan and (eased := relaxed(rows, ranks, lower, upper, name)) is not None:
-            v[:], state.has_plan = eased, 1
-
-    return solve
-
-
 def _leave_to(large: LargeProblem, state: tick.Tick, linker: Linker, results: Floats) -> None:
-    data, inputs, n = state.arrays["data"], state.arrays["inputs"][: -state.n_data], state.n_outputs
+    problem, data, inputs = state.problem, state.arrays["data"], state.arrays["inputs"][: -state.n_data]
 
     def solve() -> None:
         outcome, answer = large.solve(data)
-        answer = answer or (large.relaxed(data) if state.relaxes else None)
-        state.status, state.has_plan = Status[outcome.upper()], answer is not None
+        answer = answer or (large.relaxed(data) if problem.n_levels else None)
+        problem.status, problem.has_answer = Status[outcome.upper()], answer is not None
         if answer:
-            results[:n], results[n + tick.COST] = answer
+            results[: problem.n_outputs], problem.cost = answer
 
-    def forecast() -> None:
-        results[:n], results[n + tick.COST] = large.imposed(inputs, data)
+    def impose() -> None:
+        results[: problem.n_outputs], problem.cost = large.imposed(inputs, data)
 
     large.prepare()
-    state.solve.address, state.forecast.address = (linker.callback(None, action)[0] for action in (solve, forecast))
+    state.solve_large.address, _ = linker.callback(None, solve)
+    state.impose_large.address, _ = linker.callback(None, impose)
