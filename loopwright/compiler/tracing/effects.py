@@ -22,6 +22,7 @@ import operator
 import random
 import sys
 import types
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -29,18 +30,29 @@ import numpy as np
 
 from loopwright.compiler.tracing.tracer import Untraceable
 
-_LIBRARIES = {"loopwright", "numpy", "scipy", "casadi", "control", "pandas", "numba", "matplotlib"}
+_LIBRARIES = {"loopwright", "numpy", "scipy", "casadi", "control", "pandas", "numba", "matplotlib", "_pytest"}
 _LIBRARIES |= sys.stdlib_module_names
 _WRITTEN_AS_A_USER_WOULD = ("loopwright.library", "loopwright.testing")
 _ATOMS = {float, int, bool, str, bytes, type(None), np.float64}
 _CONTAINERS = (list, dict, set, collections.deque)
 _HOLDERS = (tuple, types.MethodType, functools.partial, property)  # they only point to other objects
 _HELD_OTHERWISE = (*_CONTAINERS, tuple, types.FunctionType, types.MethodType, types.ModuleType, np.ufunc)
-_LARGEST_WATCHED = 1_000_000  # a larger array would be slow to copy, so it is locked against writing instead
+_LARGEST_WATCHED = 1_000_000  # a larger array would be slow to copy, so it gets a checksum, and is locked while traced
 _LONGEST_FOLLOWED = 1000  # of the containers, in a record that serves only to put things back
 _HANDLES_EXCEPTIONS = "it handles exceptions"
 HAS_EFFECTS = "it changes a list, dict, object or random generator outside itself"
 _MISSING = object()
+_IS_IMMUTABLE = 1 << 8  # the flag of the types that are written in C
+_LEVELS = {
+    "debug": 10,
+    "info": 20,
+    "warning": 30,
+    "warn": 30,
+    "error": 40,
+    "exception": 40,
+    "critical": 50,
+    "fatal": 50,
+}
 
 # With these, code can read what none of its names leads to.
 _ROUNDABOUT = {"getattr", "hasattr", "vars", "dir", "globals", "eval", "exec", "__dict__", "__class__", "__import__"}
@@ -67,8 +79,30 @@ _records: contextvars.ContextVar[list[Surroundings] | None] = contextvars.Contex
 
 def is_users(thing: Any) -> bool:
     """Whether a function, class or module comes from neither this package nor a well-known library."""
-    module = (thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__) or ""
-    return module.partition(".")[0] not in _LIBRARIES or module.startswith(_WRITTEN_AS_A_USER_WOULD)
+    if isinstance(thing, type) and thing.__module__ == "builtins":  # so is a class that was made by `exec`
+        return not thing.__flags__ & _IS_IMMUTABLE and thing is not ExceptionGroup
+    return is_users_module(thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__)
+
+
+def is_users_module(name: str | None) -> bool:
+    return not name or name.partition(".")[0] not in _LIBRARIES or name.startswith(_WRITTEN_AS_A_USER_WOULD)
+
+
+def wrapped(value: Any) -> Any:
+    """The Python function inside one that numba has compiled or NumPy has vectorized."""
+    if isinstance(value, np.vectorize):
+        return value.pyfunc
+    return getattr(value, "py_func", None) if type(value).__module__.startswith("numba.") else None
+
+
+def is_silent(logger: logging.Logger, method: str) -> bool:
+    """Whether that method of a logger does nothing at present."""
+    return method in _LEVELS and not logger.isEnabledFor(_LEVELS[method])
+
+
+def _is_table(value: Any) -> bool:
+    """Whether it is a sparse matrix or an interpolator, whose attributes are its whole state."""
+    return type(value).__module__.startswith(("scipy.sparse._", "scipy.interpolate.")) and hasattr(value, "__dict__")
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -79,10 +113,10 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 @functools.lru_cache(maxsize=4096)
-def survey(code: types.CodeType) -> tuple[frozenset[str], str | None]:
-    """The globals and attributes that code names, and why a trace of it would be unsound, if so."""
+def survey(code: types.CodeType) -> tuple[frozenset[str], str | None, int]:
+    """The globals and attributes that code names; why a trace of it would be unsound, if so; and the line of that."""
     names: set[str] = set()
-    fault = None
+    fault, line = None, code.co_firstlineno
     for part in _nested(code):
         names.update(part.co_names)
         steps = list(dis.get_instructions(part))
@@ -94,7 +128,10 @@ def survey(code: types.CodeType) -> tuple[frozenset[str], str | None]:
                 fault = _HANDLES_EXCEPTIONS
             elif step.opname == "MATCH_CLASS":
                 fault = "it matches on types"
-    return frozenset(names), fault
+            else:
+                continue
+            line = next((n for s in (step, following) if (n := s.positions and s.positions.lineno)), line)
+    return frozenset(names), fault, line
 
 
 @functools.lru_cache(maxsize=4096)
@@ -135,18 +172,32 @@ def _undo_contents(container: Any) -> Undo:
     return undo
 
 
+def _memory(array: np.ndarray) -> Any:
+    """Its bytes, without a copy if they lie together."""
+    if array.dtype.kind in "biufc" and array.ndim and (array.flags.c_contiguous or array.flags.f_contiguous):
+        return np.asarray(array if array.flags.c_contiguous else array.T).data
+    return array.tobytes()
+
+
 def _undo_array(array: np.ndarray) -> Undo:
+    form, memory = (array.shape, array.dtype), bytes(_memory(array))
     before = array.copy()
 
     def undo(restores: bool) -> bool:
-        if (array.shape, array.dtype) != (before.shape, before.dtype):
+        if (array.shape, array.dtype) != form:
             return True
-        changed = array.tobytes() != before.tobytes()
+        changed = not memory.startswith(_memory(array))
         if changed and restores and array.flags.writeable:
             np.copyto(array, before)
         return changed
 
     return undo
+
+
+def _watch(read: Callable[[], Any]) -> Undo:
+    """For what traced code cannot change, but its user can."""
+    before = read()
+    return lambda restores: not restores and read() != before
 
 
 def _undo_attribute(owner: Any, name: str, read: Callable[[], Any]) -> Undo:
@@ -191,7 +242,9 @@ def _is_transparent(value: Any) -> bool:
     if type(value) in (*_CONTAINERS, *_HOLDERS, types.SimpleNamespace, functools.cached_property):
         return True
     if isinstance(value, np.ndarray):
-        return type(value) is np.ndarray and value.size <= _LARGEST_WATCHED
+        return type(value) is np.ndarray and (value.size <= _LARGEST_WATCHED or not value.dtype.hasobject)
+    if _is_table(value) or wrapped(value) or type(value) is logging.Logger:
+        return True
     if isinstance(value, types.FunctionType | types.ModuleType) and is_users(value):
         return True
     if isinstance(value, np.ufunc):
@@ -224,8 +277,9 @@ class Surroundings:
         self._owners: list[tuple[Any, set[str]]] = []  # each with the attributes that were looked at
         self._large: list[np.ndarray] = []
         self._catching: set[types.CodeType] = set()
-        seen: dict[int, Any] = {}
-        pending = [function]
+        self._seen: dict[int, Any] = {}
+        self._bases: set[int] = set()  # of the views among them
+        seen, pending = self._seen, [function]
         while pending:
             while pending:
                 value = pending.pop()
@@ -236,6 +290,9 @@ class Surroundings:
                 for name in self._names - done:
                     done.add(name)
                     pending.extend(self._record_attribute(owner, name))
+        for logger in (value for value in seen.values() if isinstance(value, logging.Logger)):
+            self._undos.append(_watch(functools.partial(self._speaks, logger)))
+            self.refusal = "it writes to a logger" if self._speaks(logger) else self.refusal
         self.is_complete = self._names.isdisjoint(_ROUNDABOUT) and all(map(_is_transparent, seen.values()))
         self.is_reversible = not self.refusal and self._names.isdisjoint(_OUTWARD)
         if not self.is_complete:  # a library may draw from the generators that everyone shares
@@ -245,6 +302,13 @@ class Surroundings:
         self._sealed = [value for value in seen.values() if not isinstance(value, _HELD_OTHERWISE)]
         self._sealed += [getattr(v, "__dict__", None) for v in self._sealed if type(v).__eq__ is not object.__eq__]
         self._referents = gc.get_referents(*self._sealed)
+
+    def _speaks(self, logger: logging.Logger) -> bool:
+        return not all(is_silent(logger, method) for method in self._names.intersection(_LEVELS))
+
+    def holds(self, value: Any) -> bool:
+        """Whether the record covers this object, or a view of it."""
+        return id(value) in self._seen or id(value) in self._bases
 
     def has_changed(self) -> bool:
         """Whether anything in the record has."""
@@ -288,6 +352,8 @@ class Surroundings:
 
     def _record(self, value: Any) -> Iterable[Any]:
         """Notes how to put one value back, and gives the values that it leads to."""
+        if _is_table(value):
+            return self._record_table(value)
         if isinstance(value, _CONTAINERS):
             self._undos.append(_undo_contents(value))
             if self._shallow and len(value) > _LONGEST_FOLLOWED:
@@ -297,8 +363,11 @@ class Surroundings:
         if isinstance(value, _HOLDERS):
             return [part for part in gc.get_referents(value) if part is not type(value)]
         if isinstance(value, np.ndarray):
+            self._bases.add(id(value.base))
             if value.size > _LARGEST_WATCHED:
                 self._large.append(value)
+                if not self._shallow:
+                    self._undos.append(_watch(lambda: (value.shape, value.dtype, zlib.crc32(_memory(value)))))
             else:
                 self._undos.append(_undo_array(value))
                 return np.asarray(value).ravel().tolist() if value.dtype.hasobject else ()
@@ -321,9 +390,18 @@ class Surroundings:
         elif is_users(type(value)) or isinstance(value, types.SimpleNamespace):
             self._owners.append((value, set()))
             return () if type(value) is types.SimpleNamespace else (type(value),)
-        elif isinstance(value, Iterator | logging.Logger):
-            self.refusal = "it uses an iterator, a file or a logger outside itself"
-        return ()
+        elif isinstance(value, Iterator):
+            self.refusal = "it uses an iterator or a file outside itself"
+        return (function,) if (function := wrapped(value)) else ()
+
+    def _record_table(self, table: Any) -> Iterator[Any]:
+        slots = [name for base in type(table).__mro__ for name in vars(base).get("__slots__", ())]
+        # A sparse matrix finds out when it is first used whether it `has_sorted_indices`, and the like.
+        for name in (name for name in (*vars(table), *slots) if "has_" not in name):
+            read = functools.partial(getattr, table, name, _MISSING)
+            self._undos.append(_undo_attribute(table, name, read))
+            if isinstance(read(), (np.ndarray, tuple, *_CONTAINERS)) or _is_table(read()):
+                yield read()
 
     def _record_generator(self, generator: Any) -> None:
         if isinstance(generator, random.SystemRandom):
@@ -339,7 +417,7 @@ class Surroundings:
             self._undos.append(_undo(lambda: bits.state, write, lambda a, b: _flat(a) == _flat(b)))
 
     def _record_function(self, function: types.FunctionType) -> Iterator[Any]:
-        (names, fault), scope = survey(function.__code__), function.__globals__
+        (names, fault, _), scope = survey(function.__code__), function.__globals__
         if fault == _HANDLES_EXCEPTIONS or "suppress" in names:
             self._catching.update(_nested(function.__code__))
         self._names |= names

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from loopwright.compiler.tracing.graph import Instruction
 
+RETRY = 1  # as in `linking`: a shorter step may succeed
+
 
 class Log(NamedTuple):
     """A part of a run's constants that the code writes to: count | due | share | visits of each mark | rows.
@@ -14,6 +16,8 @@ class Log(NamedTuple):
     The operands of its `note` are a guard, the marks, and the arguments, of which the first is time. Where the guard
     holds, the arguments become a row if a mark that holds has visits left, or if the time is due. The next is due after
     `share` of the run's length. The logs of a run have one `header`: whether any has rows | that length.
+
+    A last mark that is a `select` is negative where the code raises. The program then ends as if a call had failed.
     """
 
     header: int
@@ -49,7 +53,15 @@ def lower_note(node: int, instructions: Sequence[Instruction], value: Callable[[
         own = f"{v}.{name}"
         return f"{own}.p = getelementptr double, ptr %const, i64 {position}\n{own} = load double, ptr {own}.p"
 
-    lines = [load("due", log.due), f"{v}.timed = fcmp oge double {t}, {v}.due"]
+    lines = [f"{v}.runs = fcmp une double {value(guard)}, 0.0"]
+    if marks and instructions[operands[log.n_marks - 1]][0] == "select":
+        lines.append(f"""{v}.raises = fcmp olt double {marks[-1]}, 0.0
+{v}.fails = and i1 {v}.raises, {v}.runs
+br i1 {v}.fails, label %{label}.fail, label %{label}.start
+{label}.fail:
+ret i64 {RETRY}
+{label}.start:""")
+    lines += [load("due", log.due), f"{v}.timed = fcmp oge double {t}, {v}.due"]
     total, wanted = "", f"{v}.timed"
     for k, mark in enumerate(marks):
         lines += [load(f"left{k}", log.visits.start + k), f"{v}.new{k} = fmul double {mark}, {v}.left{k}"]
@@ -62,7 +74,6 @@ def lower_note(node: int, instructions: Sequence[Instruction], value: Callable[[
 {label}.test:
 {load("count", log.start)}
 {v}.room = fcmp olt double {v}.count, {float(log.capacity)}
-{v}.runs = fcmp une double {value(guard)}, 0.0
 {v}.go = and i1 {v}.room, {v}.runs
 br i1 {v}.go, label %{label}, label %{label}.end
 {label}:

@@ -12,12 +12,16 @@ from loopwright.compiler.tracing.digits import numpy_round
 from loopwright.compiler.tracing.primitives import lookup, search
 from loopwright.compiler.tracing.tracer import (
     ARRAY_RULES,
+    EITHER,
+    FLOAT,
     Tracer,
     Untraceable,
     apply,
     as_float,
     elementwise,
     is_boolean,
+    kind_of,
+    of_kind,
     plain,
     recorder_of,
     traced,
@@ -37,6 +41,23 @@ def _select(condition: Any, a: Any, b: Any) -> Any:
         return a if condition else b
     chosen = apply("select", condition, a, b)
     return chosen != 0 if is_boolean(a) and is_boolean(b) else chosen
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Tracer | float | int | np.floating | np.integer | np.bool_)
+
+
+def either(condition: Any, a: Any, b: Any) -> Any:
+    """`a if condition else b` for two numbers, with the type that it would have."""
+    if type(condition) is not Tracer:
+        return a if condition else b
+    if type(a) is type(b) and (a.node == b.node if type(a) is Tracer else isinstance(a, int | np.integer) and a == b):
+        return a
+    kinds = {kind_of(a), kind_of(b)}
+    chosen = of_kind(_select(condition, a, b), max(kinds) if len(kinds) == 1 or max(kinds) <= FLOAT else EITHER)
+    if all(isinstance(v, int | np.integer) or (type(v) is Tracer and v.node in v.recorder.choices) for v in (a, b)):
+        condition.recorder.choices[chosen.node] = condition, a, b
+    return chosen
 
 
 @rule(np.where)

@@ -15,9 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users, surroundings_of, survey
+from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users, surroundings_of, survey, wrapped
+from loopwright.compiler.tracing.heap import ATOMS, MUTABLE
+from loopwright.compiler.tracing.interpreter import Interpreter
 from loopwright.compiler.tracing.matrices import stand_in
 from loopwright.compiler.tracing.operations import C_FUNCTIONS
+from loopwright.compiler.tracing.places import blame, start_of
 from loopwright.compiler.tracing.tracer import (
     EITHER,
     FLOAT,
@@ -40,7 +43,8 @@ from loopwright.compiler.tracing.tracer import (
 )
 
 _FOLLOWED = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType)
-_COPIES = 0  # the key, which is no object's id, of the copied objects and functions among the things seen
+# Keys among the things seen that are no object's id: of the copies, and of what must live on for its id to hold.
+_COPIES, _ORIGINALS = 0, 1
 _UNREPEATABLE = {"random", "secrets", "time", "datetime", "numpy.random", "logging", "warnings", "_warnings"}
 
 
@@ -93,8 +97,8 @@ def _refuse(name: str) -> Callable[..., Any]:
 
 def _isinstance(value: Any, kinds: Any) -> bool:
     kinds = kinds if isinstance(kinds, tuple) else typing.get_args(kinds) or (kinds,)
-    stand_in = np.float64(0) if type(value) is Tracer else value
-    return isinstance(stand_in, tuple({_Float: float, _Int: int}.get(kind, kind) for kind in kinds))
+    example = {INT: 0, FLOAT: 0.0}.get(value.kind, np.float64(0)) if type(value) is Tracer else value
+    return isinstance(example, tuple({_Float: float, _Int: int}.get(kind, kind) for kind in kinds))
 
 
 def _hasattr(value: Any, name: str) -> bool:
@@ -117,7 +121,7 @@ class _Float:
 
 
 class _Int:
-    """Stands for `int`. The result is a whole float, which cannot serve as an index."""
+    """Stands for `int`. The result is a whole float."""
 
     dtype = np.dtype(int)
 
@@ -217,11 +221,11 @@ class _Module:
 
 
 def _copy_function(function: types.FunctionType, seen: dict[int, Any]) -> Any:
-    names, fault = survey(function.__code__)
+    names, fault, line = survey(function.__code__)
     if fault:
 
         def refuse(*args: Any, **kwargs: Any) -> Any:
-            raise Untraceable(fault)
+            raise blame(Untraceable(fault), (function.__code__.co_filename, line))
 
         return refuse
     source = function.__globals__
@@ -233,6 +237,7 @@ def _copy_function(function: types.FunctionType, seen: dict[int, Any]) -> Any:
     copy.__dict__.update(function.__dict__)
     seen[id(function)] = copy
     seen[_COPIES].append((copy, dict(vars(copy))))
+    seen[_ORIGINALS].append(function)
     scope.update({name: _rebind(source[name], seen) for name in names if name in source})
     for cell, original in zip(cells, function.__closure__ or ()):
         if original != types.CellType():
@@ -277,7 +282,28 @@ def _rebind(value: Any, seen: dict[int, Any]) -> Any:
         return _refuse(f"{value.__module__}.{value.__name__}")
     if isinstance(value, functools.partial):
         return functools.partial(_rebind(value.func, seen), *value.args, **value.keywords)
-    return _copy_object(value, seen) if is_users(type(value)) else stand_in(value)
+    if is_users(type(value)):
+        return _copy_object(value, seen)
+    if not isinstance(value, np.vectorize) and (function := wrapped(value)):
+        return _rebind(function, seen)
+    replacement = stand_in(value)
+    if type(value).__module__.startswith("scipy.interpolate."):
+        from loopwright.compiler.tracing.interpolators import for_tracing
+
+        replacement = for_tracing(value)
+    if replacement is not value:
+        seen[id(value)] = replacement
+        seen[_ORIGINALS].append(value)
+    return replacement
+
+
+def _adapted(value: Any, seen: dict[int, Any]) -> Any:
+    """As `_rebind`, for what the interpreter meets on its way. An object may be the code's own, so it is not copied."""
+    if type(value) in ATOMS or isinstance(value, (*MUTABLE, _Module, types.MethodType, functools.partial)):
+        return value if not type(value).__module__.startswith("scipy.") else _rebind(value, seen)
+    if isinstance(value, types.FunctionType):
+        return value if getattr(value, "__builtins__", {}).get("float") is _Float else _rebind(value, seen)
+    return value if is_users(type(value)) else _rebind(value, seen)
 
 
 def rebound(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -285,16 +311,22 @@ def rebound(function: Callable[..., Any]) -> Callable[..., Any]:
     call = type(function).__call__
     if isinstance(call, types.FunctionType):
         function = types.MethodType(call, function)
-    seen: dict[int, Any] = {_COPIES: []}
+    seen: dict[int, Any] = {_COPIES: [], _ORIGINALS: []}
     copy = _rebind(function, seen)
 
     def checked(*args: Any, **kwargs: Any) -> Any:
-        surroundings = surroundings_of(function)
+        surroundings, recorder = surroundings_of(function), recorder_of(*args, *kwargs.values())
+        if recorder:
+            recorder.runs_users_code, recorder.place = True, recorder.place or start_of(function)
         if surroundings.refusal:
             raise Untraceable(surroundings.refusal)
         try:
             with surroundings.guarding():
-                result = copy(*args, **kwargs)
+                if recorder and recorder.merges:
+                    adapt = functools.partial(_adapted, seen=seen)
+                    result = Interpreter(recorder, adapt, surroundings.holds).call(copy, args, kwargs)
+                else:
+                    result = copy(*args, **kwargs)
         finally:
             changed = surroundings.restore()
         if changed or any(_has_changed(*attributes) for attributes in seen[_COPIES]):

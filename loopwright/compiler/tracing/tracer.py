@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compiler.tracing.cases import Case
 from loopwright.compiler.tracing.digits import numpy_round, python_round
 from loopwright.compiler.tracing.graph import Graph
 from loopwright.compiler.tracing.operations import BOOLEAN, COMPARISONS, NUMERIC
 
 MAX_DECISIONS = 40
+BRANCHES, LOOPS, AS_TEXT = "it branches", "it loops on the value of a signal", "it writes a signal as text"
+
+_AS_INTEGER = "it uses a signal as an integer or a key"
 
 # The type that a tracer would have in a direct call. In arithmetic the later one prevails.
 INT, FLOAT, EITHER, NUMPY = range(4)
@@ -27,10 +31,23 @@ class Untraceable(BaseException):
 
 
 class Recorder:
-    """Writes the operations on its tracers into a graph, and answers their `if`s along one path."""
+    """Writes the operations on its tracers into a graph, and answers Python's own `if`s on them along one path.
 
-    def __init__(self) -> None:
+    merges: whether users' code is run by the interpreter, which follows both sides of an `if` at once.
+    sites_of_signals: the steps of the interpreter whose arrays of floats have to take signals later on.
+    """
+
+    def __init__(self, merges: bool = False, sites_of_signals: set[Any] | None = None) -> None:
         self.graph = Graph()
+        self.merges, self.sites_of_signals = merges, set() if sites_of_signals is None else sites_of_signals
+        self.runs_users_code = False
+        self.may_decide = True  # in users' code
+        self.place: tuple[str, int] | None = None  # the file and line to blame if no other is known
+        self.case = Case(self.graph)  # that the interpreter is in
+        self.branches: dict[Path, Any] = {}  # the sides of its `if`s, each with a key for its place in the code
+        self.failures: dict[Path, None] = {}  # where the code raises
+        self.names: dict[int, str] = {}  # of the variables in which the interpreter has stored nodes
+        self.choices: dict[int, tuple[Tracer, Any, Any]] = {}  # the nodes that choose between whole numbers
         self.script: list[bool] = []
         self.decisions: dict[int, bool] = {}
         self.has_python_numbers = False  # see `python_number`
@@ -38,6 +55,25 @@ class Recorder:
         self.hazards: dict[int, Path] = {}  # values for which Python raises instead of giving NaN or infinity
         self._applied: dict[tuple[Any, ...], int] = {}
         self._tables: dict[bytes, int] = {}
+
+    @property
+    def path(self) -> Path:
+        return (*self.decisions.items(), *[(self.case.truth, True)] * bool(self.case.depth))
+
+    def split(self, condition: int, site: Any) -> tuple[Case, Case]:
+        """The cases in which the condition of an `if` holds, and does not."""
+        sides = self.case.split(condition)
+        self.comparisons.pop(condition, None)
+        for side in sides:
+            self.branches[*self.decisions.items(), (side.truth, True)] = site, side.is_negated
+        return sides
+
+    def fail(self, condition: Any = True) -> None:
+        """Notes that a direct call raises where this holds."""
+        if type(condition) is Tracer:
+            self.failures[*self.path, (condition.node, True)] = None
+        elif condition:
+            self.failures[self.path] = None
 
     def apply(self, operation: str, *operands: Any) -> Tracer:
         if operation in ("atan2", "copysign"):  # an int has no negative zero
@@ -48,7 +84,7 @@ class Recorder:
         if node is None:
             node = self._applied[key] = self.graph.add(operation, tuple([self.node(a) for a in operands]))
             if operation in COMPARISONS:
-                self.comparisons[node] = tuple(self.decisions.items())
+                self.comparisons[node] = self.path
         return Tracer(self, node)
 
     def node(self, value: Any) -> int:
@@ -72,8 +108,10 @@ class Recorder:
     def decide(self, node: int) -> bool:
         if node not in self.decisions:
             depth = len(self.decisions)
+            if self.runs_users_code and not self.may_decide:
+                raise Untraceable(BRANCHES)
             if depth >= MAX_DECISIONS:
-                raise Untraceable("it loops on the value of a signal")
+                raise Untraceable(LOOPS)
             self.decisions[node] = self.script[depth] if depth < len(self.script) else False
         return self.decisions[node]
 
@@ -120,7 +158,7 @@ def python_number(value: Any, kind: int = FLOAT) -> Any:
 def hazardous(value: Any) -> Any:
     """Notes that a direct call raises where this value is not finite."""
     if type(value) is Tracer:
-        value.recorder.hazards.setdefault(value.node, tuple(value.recorder.decisions.items()))
+        value.recorder.hazards.setdefault(value.node, value.recorder.path)
     return value
 
 
@@ -325,8 +363,14 @@ class Tracer:
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
     __float__ = __complex__ = _refusal("it hands a signal to code that needs a float")
-    __int__ = __index__ = __hash__ = _refusal("it uses a signal as an integer or a key")
-    __format__ = __str__ = _refusal("it writes a signal as text")
+    __int__ = __hash__ = _refusal(_AS_INTEGER)
+    __format__ = __str__ = __repr__ = _refusal(AS_TEXT)
+
+    def __index__(self) -> int:
+        if self.node not in self.recorder.choices:
+            raise Untraceable(_AS_INTEGER)
+        condition, a, b = self.recorder.choices[self.node]
+        return (a if condition else b).__index__()
 
     def __bool__(self) -> bool:
         return self.recorder.decide(self.node)
@@ -362,6 +406,8 @@ class Tracer:
             return lambda *others: SCALAR_RULES[ufunc](self, *others)
         if name == "item":
             return lambda: python_number(self)
+        if name == "astype":
+            return lambda dtype: traced(plain(self).reshape(1)).astype(dtype)[0]
         if name in ("copy", "sum", "conjugate"):
             return lambda: self
         raise AttributeError(f"a signal has no attribute {name!r}")
@@ -372,7 +418,7 @@ class TracedArray(np.ndarray):
 
     __array_ufunc__ = _ufunc
     __array_function__ = _function
-    __str__ = __format__ = _refusal("it writes a signal as text")
+    __str__ = __format__ = _refusal(AS_TEXT)
 
     def __getitem__(self, key: Any) -> Any:
         return of_kind(super().__getitem__(_decided(key) if isinstance(key, TracedArray) else key), NUMPY)
@@ -390,6 +436,8 @@ class TracedArray(np.ndarray):
             return traced(self) if is_same else elementwise(as_float, self)
         if np.dtype(dtype) == np.bool_:
             return self != 0
+        if np.dtype(dtype) == np.int64:
+            return np.trunc(self + 0)
         raise Untraceable(f"it converts a signal to {np.dtype(dtype)}")
 
     def tolist(self) -> Any:
@@ -416,7 +464,7 @@ def of_one_type(value: Any) -> Any:
 def _decided(mask: TracedArray) -> np.ndarray:
     """A mask of signals as real truth values, at the price of a branch for each."""
     if not _is_mask(mask):
-        raise Untraceable("it uses a signal as an integer or a key")
+        raise Untraceable(_AS_INTEGER)
     return np.array([bool(entry) for entry in mask.flat], dtype=bool).reshape(mask.shape)
 
 

@@ -2,15 +2,47 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from loopwright.compiler.tracing.agreement import Difference, difference
-from loopwright.compiler.tracing.capture import capture
+from loopwright.compiler.tracing.capture import RAISES, capture
 from loopwright.compiler.tracing.effects import HAS_EFFECTS, Surroundings
-from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.graph import Floats, Graph, Trace
+from loopwright.compiler.tracing.linking import Linker
+from loopwright.compiler.tracing.places import in_words, start_of
 from loopwright.compiler.tracing.tracer import Untraceable
+
+
+@dataclass(unsafe_hash=True)
+class _DirectCall:
+    """Where a trace says that its method raises, this calls the method for the exception itself.
+
+    Its result is the mark: `RAISES`, or 1 if the method did not, which has the trace checked there.
+    method: gives the direct function for a workspace.
+    """
+
+    path: str
+    method: Callable[[Any], Callable[[Floats], Any]]
+    n_arguments: int
+    n_results: int = 1
+
+    def link(self, linker: Linker, arguments: Floats, results: Floats) -> tuple[int, int]:
+        function = self.method({})
+
+        def action() -> None:
+            results[0] = 1.0
+            try:
+                function(arguments.copy())
+            except Exception as error:
+                linker.failure, results[0] = (self, error), RAISES
+
+        return linker.callback(self, action)
+
+    def slopes(self, graph: Graph, call: tuple[int, ...], moving: tuple[int, ...], result: int) -> dict[int, int]:
+        return {}
 
 
 @dataclass(eq=False)
@@ -26,9 +58,20 @@ class Claim:
     trace: Trace
     marks: Trace
     direct: Callable[[Floats], Any]
-    for_tracing: Callable[[], Callable[[Any], Any]]
+    for_tracing: functools.partial[Callable[[Any], Any]]
     surroundings: Sequence[Surroundings]
     identity: object = field(default_factory=object)
+
+    def __post_init__(self) -> None:
+        marks = self.marks
+        if marks.outputs and marks.instructions[marks.outputs[-1]][0] == "select" and not marks.callees:
+            graph = Graph()
+            arguments = graph.inputs(0, marks.n_inputs)
+            *others, last = graph.inline(marks, arguments, 0)
+            raises, _, zero = graph.instructions[last][1]
+            (mark,) = graph.call(_DirectCall(self.path, self.for_tracing.func, marks.n_inputs), arguments, raises)
+            outputs = [*others, graph.add("select", (raises, mark, zero))]
+            self.marks = replace(graph.trace(outputs, marks.n_inputs), constants=marks.constants)
 
     def _is_traced_as(self, trace: Trace) -> bool:
         return self.trace.same_structure(trace) and self.trace.constants.tobytes() == trace.constants.tobytes()
@@ -62,4 +105,5 @@ class Claim:
         finally:
             for record in records:
                 has_effects |= record.restore()
-        return Difference(points[0], HAS_EFFECTS) if has_effects else found
+        found = Difference(points[0], HAS_EFFECTS) if has_effects else found
+        return found and found._replace(reason=found.reason + in_words(start_of(records[0].function)))

@@ -153,7 +153,7 @@ def typed(u):
         (guarded, "handles exceptions"),
         (typed, "type of a number"),
         (lambda u: u if u.__class__ is np.float64 else 0.0, "where a direct call gives"),
-        (lambda u: [5.0, 6.0, 7.0][int(u)], "integer"),
+        (lambda u: sum([5.0, 6.0, 7.0][: int(u)]), "integer"),
         (lambda u: math.gamma(1 + u), "needs a float"),
         (lambda u: u + 0 * random.random(), "random"),
         (lambda u: u + 0 * np.random.default_rng().random(), "random"),

@@ -1,0 +1,180 @@
+"""The lists, dicts, arrays and objects that traced code changes, of which each branch must see its own version."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import operator
+import types
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from loopwright.compiler.tracing.bytecode import NULL
+from loopwright.compiler.tracing.effects import is_users
+from loopwright.compiler.tracing.tracer import Tracer, Untraceable
+
+ATOMS = {Tracer, float, int, bool, str, type(None), np.float64, np.int64, np.bool_, slice, range, object}
+MUTABLE = (list, dict, set, collections.deque, np.ndarray, types.CellType)
+
+Versions = dict[int, Any]  # the contents of containers, by their ids
+
+
+def is_record(value: Any) -> bool:
+    """Whether it is an object whose attributes are all in its `__dict__`, and are its whole state."""
+    kind = type(value)
+    return (
+        kind is types.SimpleNamespace
+        or (
+            is_users(kind)
+            and kind.__new__ is object.__new__
+            and not getattr(kind, "__slots__", ())
+            and kind.__dictoffset__
+        )
+        != 0
+    )
+
+
+def container_of(value: Any) -> Any:
+    """What a change to it changes: for a view, the array that has the data."""
+    while isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
+        value = value.base
+    return value
+
+
+def contents(container: Any) -> Any:
+    """A shallow copy, as a list, a dict, a set or an ordinary array."""
+    if isinstance(container, np.ndarray):
+        return np.array(container, order="C")
+    if isinstance(container, types.CellType):
+        return [NULL if container == types.CellType() else container.cell_contents]
+    return dict(container) if isinstance(container, dict) else (set if isinstance(container, set) else list)(container)
+
+
+def _fill(container: Any, version: Any) -> None:
+    if isinstance(container, np.ndarray):
+        container.view(np.ndarray)[...] = version
+    elif isinstance(container, types.CellType):
+        container.cell_contents = version[0]
+        if version[0] is NULL:
+            del container.cell_contents
+    elif isinstance(container, dict):
+        container.clear()
+        for key, value in version.items():
+            container[key] = value
+    else:
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(version)
+
+
+def _are_same(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray):
+        return a.tobytes() == b.tobytes()  # of objects, these are their addresses
+    if isinstance(a, dict):
+        return _are_same(list(a), list(b)) and _are_same(list(a.values()), list(b.values()))
+    return a == b if isinstance(a, set) else len(a) == len(b) and all(map(operator.is_, a, b))
+
+
+class Journal:
+    """The containers that have changed since one function's code branched. The real ones show one version at a time."""
+
+    def __init__(self) -> None:
+        self.is_open = False
+        self.containers: dict[int, Any] = {}
+        self.first: Versions = {}
+        self.changed: set[int] = set()
+        self._shown: Versions = {}
+
+    def close(self) -> None:
+        self.is_open, self.containers, self.first, self.changed, self._shown = False, {}, {}, set(), {}
+
+    def save(self) -> Versions:
+        """The versions that are shown, where they are not the first."""
+        if self.changed:
+            self._shown = self._shown | {key: contents(self.containers[key]) for key in self.changed}
+            self.changed = set()
+        return self._shown
+
+    def show(self, versions: Versions) -> None:
+        shown = self.save()
+        for key in self.differing(shown, versions):
+            _fill(self.containers[key], versions.get(key, self.first[key]))
+        self._shown = versions
+
+    def differing(self, a: Versions, b: Versions) -> list[int]:
+        return [] if a is b else [key for key in a | b if a.get(key) is not b.get(key)]
+
+
+class Heap:
+    """Tells the journals of the functions that are running about each change.
+
+    is_outer: whether an object is from outside the traced code. A change to such a one is found afterwards.
+    """
+
+    def __init__(self, is_outer: Callable[[Any], bool]) -> None:
+        self.is_outer = is_outer
+        self.journals: list[Journal] = []
+        self._sealed: dict[int, Any] = {}
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(self._sealed) or any(journal.is_open for journal in self.journals)
+
+    def seal(self, value: Any) -> None:
+        """For an object that stands for either of two others, and for those: a change to one would miss the rest."""
+        container = container_of(value) if isinstance(value, MUTABLE) else vars(value)
+        self._sealed[id(container)] = container
+
+    def will_change(self, container: Any, before: Any = None) -> None:
+        container = container_of(container)
+        if (key := id(container)) in self._sealed:
+            raise Untraceable("it changes an array or object that has another name on one side of an `if`")
+        for journal in self.journals:
+            if journal.is_open and not self.is_outer(container):
+                if key not in journal.containers:
+                    before = contents(container) if before is None else before
+                    journal.containers[key], journal.first[key] = container, before
+                journal.changed.add(key)
+
+    def watching(self, action: Callable[[], Any], values: Iterable[Any]) -> Any:
+        """Does something that may change whatever these values lead to."""
+        if not self.is_watched:
+            return action()
+        found = {id(value): value for value in self.reached(values) if isinstance(value, MUTABLE)}
+        before = [(container, contents(container)) for container in found.values()]
+        result = action()
+        for container, version in before:
+            if not _are_same(version, contents(container)):
+                self.will_change(container, version)
+        return result
+
+    def reached(self, values: Iterable[Any]) -> Iterator[Any]:
+        """The objects inside the traced code that these lead to, each once for every reference to it."""
+        pending, seen = list(values), set()
+        while pending:
+            value = container_of(pending.pop())
+            if type(value) not in ATOMS and not self.is_outer(value):
+                yield value
+                if id(value) not in seen:
+                    seen.add(id(value))
+                    parts = _parts(value)
+                    pending += () if ATOMS.issuperset(map(type, parts)) else parts
+
+
+def _parts(value: Any) -> Any:
+    if isinstance(value, list | tuple | collections.deque):
+        return value
+    if isinstance(value, dict):
+        return value.values()
+    if isinstance(value, types.CellType):
+        return contents(value)
+    if isinstance(value, types.FunctionType):
+        return (value.__closure__, value.__defaults__) if is_users(value) else ()
+    if isinstance(value, types.MethodType | types.BuiltinMethodType | types.MethodWrapperType):
+        return (value.__self__,)
+    if isinstance(value, functools.partial):
+        return (value.func, value.args, value.keywords)
+    if isinstance(value, np.flatiter):
+        return (value.base,)
+    return (vars(value),) if is_record(value) else ()
