@@ -19,6 +19,7 @@ from loopwright.compiler.tracing.places import in_words, place_of
 from loopwright.compiler.tracing.tracer import BRANCHES, Path, Recorder, Tracer, Untraceable, plain, tracers
 
 MAX_PATHS = 128
+FEW_IFS = 3  # that `capture` leaves to Python, whose frames give names to the variables of equations
 MAX_INSTRUCTIONS = 2_000_000
 MOST_COMPARISONS = 16  # that are marked, besides those of the `if`s
 MOST_MARKS = 256  # beyond which the rounds of a loop, and the calls of a function, share theirs
@@ -40,7 +41,7 @@ def capture(function: Callable[[Any], Any], n_inputs: int) -> Trace:
     A branch on a signal is followed both ways, and the outcomes are joined by a selection. Wrap users' code
     in `rebinding.rebound`, and test its trace with `disagreement`.
     """
-    recording = _record(function, n_inputs)
+    recording = _record(function, n_inputs, FEW_IFS)
     return recording.recorder.graph.trace(recording.outputs, n_inputs)
 
 
@@ -50,7 +51,7 @@ def capture_with_marks(function: Callable[[Any], Any], n_inputs: int) -> tuple[T
     The cases are the sides of each `if`, the outcomes of other comparisons, and the places where `math` would raise.
     If the code has a `raise` of its own, a last mark selects between `RAISES` and 0.
     """
-    recorder, outputs, paths, failure = _record(function, n_inputs)
+    recorder, outputs, paths, failure = _record(function, n_inputs, 0)
     graph = recorder.graph
     # A comparison that leaves no mark on the outputs is the most suspect, as in `(u > 0) is True`.
     used, decided = needed_by(graph.instructions, outputs), {node for path in paths for node, _ in path}
@@ -89,10 +90,10 @@ def _outcome(graph: Graph, node: int, outcome: bool) -> int:
     return node if graph.instructions[node][0] in BOOLEAN else graph.add("ne", (node, graph.literal(0)))
 
 
-def _record(function: Callable[[Any], Any], n_inputs: int) -> _Recording:
+def _record(function: Callable[[Any], Any], n_inputs: int, most_decisions: int) -> _Recording:
     """Python runs straight code fastest. The interpreter takes the rest, and what it cannot merge goes path by path."""
     straight = Recorder()
-    straight.may_decide = False
+    straight.most_decisions = most_decisions
     try:
         return _explore(straight, function, n_inputs)
     except Untraceable as refusal:

@@ -166,9 +166,7 @@ class Frame:
                 actions.site = self._function.__code__, step
                 self._compute(kind, detail, stack, variables)
             elif kind == "store":
-                variables[detail] = value = stack.pop()
-                if type(value) is Tracer:
-                    self._recorder.names[value.node] = self._program.variables[detail]
+                variables[detail] = stack.pop()
             elif kind == "label":
                 if step != thread.step and (not is_alone or min(self._waiting, default=END) <= step):
                     return self._wait(thread, step, step)

@@ -41,12 +41,11 @@ class Recorder:
         self.graph = Graph()
         self.merges, self.sites_of_signals = merges, set() if sites_of_signals is None else sites_of_signals
         self.runs_users_code = False
-        self.may_decide = True  # in users' code
+        self.most_decisions = math.inf  # in users' code, before the interpreter had better take over
         self.place: tuple[str, int] | None = None  # the file and line to blame if no other is known
         self.case = Case(self.graph)  # that the interpreter is in
         self.branches: dict[Path, Any] = {}  # the sides of its `if`s, each with a key for its place in the code
         self.failures: dict[Path, None] = {}  # where the code raises
-        self.names: dict[int, str] = {}  # of the variables in which the interpreter has stored nodes
         self.choices: dict[int, tuple[Tracer, Any, Any]] = {}  # the nodes that choose between whole numbers
         self.script: list[bool] = []
         self.decisions: dict[int, bool] = {}
@@ -108,7 +107,7 @@ class Recorder:
     def decide(self, node: int) -> bool:
         if node not in self.decisions:
             depth = len(self.decisions)
-            if self.runs_users_code and not self.may_decide:
+            if self.runs_users_code and depth >= self.most_decisions:
                 raise Untraceable(BRANCHES)
             if depth >= MAX_DECISIONS:
                 raise Untraceable(LOOPS)

@@ -38,11 +38,17 @@ class _DirectCall:
                 function(arguments.copy())
             except Exception as error:
                 linker.failure, results[0] = (self, error), RAISES
+                linker.shared[_DirectCall] = arguments[0]
 
         return linker.callback(self, action)
 
     def slopes(self, graph: Graph, call: tuple[int, ...], moving: tuple[int, ...], result: int) -> dict[int, int]:
         return {}
+
+
+def has_raised(linker: Linker, t: float) -> bool:
+    """Whether the last thing to fail was compiled code that raises, and that was at this time."""
+    return bool(linker.failure and type(linker.failure[0]) is _DirectCall and linker.shared[_DirectCall] == t)
 
 
 @dataclass(eq=False)

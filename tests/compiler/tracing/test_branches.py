@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from loopwright.compiler.tracing import capture as capturing
-from loopwright.compiler.tracing.capture import capture
+from loopwright.compiler.tracing.capture import capture_with_marks
 from loopwright.compiler.tracing.rebinding import rebound
 
 N = 12  # more `if`s in a row than can be followed path by path
@@ -23,7 +23,7 @@ Flow = collections.namedtuple("Flow", "rate heat")
 
 def traced(function, n=N):
     copy = rebound(function)
-    return capture(lambda u: np.hstack(copy(u)), n)
+    return capture_with_marks(lambda u: np.hstack(copy(u)), n)[0]
 
 
 def assert_agrees(function, points=POINTS):
