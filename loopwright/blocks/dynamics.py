@@ -16,6 +16,7 @@ from pydantic import PlainValidator
 from loopwright.blocks.algebraic import eliminated
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Setup, State
+from loopwright.blocks.promoting import MARK, promoted
 from loopwright.blocks.values import per_port, vector
 from loopwright.compiler.tracing.capture import capture, disagreement
 from loopwright.compiler.tracing.graph import Floats, Graph, Trace
@@ -146,16 +147,16 @@ class DelayedDynamics(Dynamics):
         return hashlib.sha256(repr(parts).encode()).digest()
 
 
-def _blocks_in(model: Any, path: str = "") -> Iterator[tuple[str, Block]]:
+def blocks_in(model: Any, path: str = "") -> Iterator[tuple[str, Block]]:
     if isinstance(model, Block):
         yield path, model
     for name, part in () if isinstance(model, Block) else getattr(model, "blocks", {}).items():
-        yield from _blocks_in(part, f"{path}/{name}" if path else name)
+        yield from blocks_in(part, f"{path}/{name}" if path else name)
 
 
 def holds_user_code(model: Any) -> bool:
     """Whether a block or a diagram may read variables outside itself."""
-    return any(block.runs_user_code for _, block in _blocks_in(model))
+    return any(block.runs_user_code for _, block in blocks_in(model))
 
 
 def refreshed(block: Any, name: str) -> Any:
@@ -174,7 +175,7 @@ def refreshed(block: Any, name: str) -> Any:
 
 
 def refuse_varying_delays(model: Any) -> None:
-    for path, block in _blocks_in(model):
+    for path, block in blocks_in(model):
         if block.delay_line and block.delay_line.time_port:
             culprit = f"{path}, a {type(block).__name__}," if path else f"a {type(block).__name__}"
             raise DiagramError(f"{culprit} has a varying delay, but the dead times of a model must be fixed")
@@ -192,10 +193,10 @@ def with_sample_time(model: Any, sample_time: Any) -> Any:
 def dynamics_of(model: Any, wanted: Collection[str] = ()) -> DelayedDynamics:
     """The dynamics of a `Model`. Its inputs are the ports that must be wired, and the optional ones in `wanted`.
 
-    Every Inport of a diagram is an input. A model of dead times alone gets one idle state, since a signal cannot be
-    empty.
+    Every Inport of a diagram is an input, and so is each of its parameters in `wanted`. A model of dead times alone
+    gets one idle state, since a signal cannot be empty.
     """
-    dynamics = delayed_dynamics_of(model, wanted) if isinstance(model, Block) else model._dynamics()
+    dynamics = delayed_dynamics_of(model, wanted) if isinstance(model, Block) else _of_diagram(model, wanted)
     if len(dynamics.states):
         return dynamics
 
@@ -205,8 +206,15 @@ def dynamics_of(model: Any, wanted: Collection[str] = ()) -> DelayedDynamics:
         values = graph.inline(trace, [t, *others], graph.reserve(trace.constants.tolist()))
         return TraceFunction(graph.trace(values + [graph.literal(0)] * zeros, trace.n_inputs + 1))
 
-    functions = {"f": widened(dynamics.f, 1), "h": widened(dynamics.h), "taps": widened(dynamics.taps)}
+    functions: Any = {"f": widened(dynamics.f, 1), "h": widened(dynamics.h), "taps": widened(dynamics.taps)}
     return replace(dynamics, states=Variables.of([("x", 1, ())]), x0=np.zeros(1), **functions)
+
+
+def _of_diagram(diagram: Any, wanted: Collection[str]) -> DelayedDynamics:
+    dynamics = promoted(diagram, wanted)._dynamics()
+    names, groups = dynamics.inputs.names, dynamics.inputs.groups.items()
+    inputs = Variables(tuple(name.replace(MARK, "") for name in names), {n.replace(MARK, ""): r for n, r in groups})
+    return replace(dynamics, inputs=inputs)
 
 
 def delayed_dynamics_of(model: Block, wanted: Collection[str] = ()) -> DelayedDynamics:

@@ -25,13 +25,27 @@ STATUSES = {
     "Infeasible_Problem_Detected": "infeasible",
 }
 CURVATURE = 100.0  # what the cost is scaled to, along the free input that matters least
+MOST_BUILD_UP = 1e3  # how many times more an input may count over the horizon than anything does in one sample
+TOO_LOOSE, RESCALINGS = 100.0, 4
 
 Pattern = tuple[Any, ...]  # the rows and columns of entries, which may repeat; a negative index marks one to drop
 
 
 def solve_ipopt(path: Path, tolerance: float, max_iterations: int) -> Solution:
-    """Iterates to a local optimum, with the full Hessian."""
-    program = _Program(path)
+    """Iterates to a local optimum, with the full Hessian.
+
+    The cost is scaled at the guess. If that made the tolerance too loose for the place where it ends, it goes on.
+    """
+    spent, factor = 0, _cost_factor(path)
+    for _ in range(RESCALINGS):
+        status, path, iterations = _solve(_Program(path, factor), tolerance, max_iterations)
+        spent, used = spent + iterations, factor
+        if status != "optimal" or (factor := _cost_factor(path)) <= TOO_LOOSE * used:
+            return Solution(status, path, spent)
+    return Solution("suboptimal", path, spent)
+
+
+def _solve(program: _Program, tolerance: float, max_iterations: int) -> Solution:
     (lbx, ubx), (lbg, ubg) = program.variable_bounds(), program.constraint_bounds()
     if np.sum(lbg == ubg) + np.sum(lbx == ubx) >= len(lbx):  # IPOPT refuses, or ignores the cost, without freedom
         lbg, ubg = lbg - tolerance, ubg + tolerance
@@ -41,14 +55,14 @@ def solve_ipopt(path: Path, tolerance: float, max_iterations: int) -> Solution:
     final = program.at(np.clip(w, lbx, ubx))
     status, iterations = STATUSES.get(stats["return_status"], "failed"), stats.get("iter_count", 0)
     if not final.exists:
-        return Solution("failed", path, iterations)
+        return Solution("failed", program.first, iterations)
     return Solution(status, final, iterations) if status == "optimal" else final.unfinished(iterations, status)
 
 
 class _Program:
     """The functions of the variables w that IPOPT asks for. Matrices are the entries of their `patterns`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, factor: float) -> None:
         self.first = self._last = path
         self._key, self._condensed = b"", functools.lru_cache(1)(lambda at: at.condensed(path.horizon.places))
         self.problem, self.horizon = problem, horizon = path.problem, path.horizon
@@ -57,7 +71,7 @@ class _Program:
         self.soft, self.bounded_scale = np.flatnonzero(~problem.hard), path.bounded_scale
         self.slacks = slice(self.n_inputs + self.n_states, self.n_inputs + self.n_states + len(self.soft))
         self.slack_weights = (problem.limits.soft * self.bounded_scale**2)[self.soft]
-        self.factor = _cost_factor(path)
+        self.factor = factor
         # For each sample, the variables that its values depend on.
         if problem.chained:
             self.columns = np.tile(np.arange(self.n_inputs), (samples, 1))
@@ -158,12 +172,17 @@ class _Program:
 def _cost_factor(path: Path) -> float:
     """Makes the tolerance mean the same whatever the units of the cost.
 
-    The move that matters least sets it, because in an unstable plant the first can matter without bound.
+    The move that matters least sets it. In an unstable plant every move can seem to matter without bound, although
+    the later ones undo it, so what one sample costs sets a limit.
     """
     hessian, gradient = path.quadratic()
+    by_z = abs(path.swept[:, :, 1:]) * path.problem.scale
+    local = [abs(path.prices())[:, None] @ by_z, 2 * (by_z[:, path.horizon.rows[0]] ** 2).sum(axis=1)]
     if path.horizon.has_economic_cost:
         hessian, _ = path.quadratic(path.curvature(path.with_costates(path.prices())))
-    sizes = np.maximum(abs(hessian.diagonal()), abs(gradient)).reshape(path.inputs.shape).max(axis=1)
+        local.append(abs(path.curvature(path.prices())) * np.outer(path.problem.scale, path.problem.scale))
+    most = MOST_BUILD_UP * max(part.max() for part in (*local, path.horizon.move_hessian)) or np.inf
+    sizes = np.fmin(np.maximum(abs(hessian.diagonal()), abs(gradient)).reshape(path.inputs.shape).max(axis=1), most)
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return CURVATURE / max(sizes.min(), 1e-4 * sizes[-3:].max()) if len(sizes) else 1.0
 

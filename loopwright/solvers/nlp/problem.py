@@ -122,6 +122,10 @@ class Problem:
     signal_limits: Limits
     chained: bool
 
+    @property
+    def guessed_states(self) -> Floats:
+        return self.points[1:, 1 : 1 + self.horizon.stages.nx]
+
     @functools.cached_property
     def state_scale(self) -> Floats:
         return np.maximum(self.horizon.state_scale, abs(self.points[0, 1 : 1 + self.horizon.stages.nx]))
@@ -300,8 +304,8 @@ class Path:
         hessians = np.zeros((len(prices), len(scale), len(scale)))
         method, here = self._rough()
         centre = prices[:, None] @ here[:, :, 1:]
-        for j, size in enumerate(scale):
-            for step in (DIFFERENCE * size, -DIFFERENCE * size):  # backwards at the edge of the model's domain
+        for j in stages.curved if method.name == "discrete" else range(len(scale)):
+            for step in (DIFFERENCE * scale[j], -DIFFERENCE * scale[j]):  # backwards at the edge of the model's domain
                 points = self.points.copy()
                 points[:, 1 + j] += step
                 if (swept := stages.sweep(method, points, self.problem.state_scale)) is not None:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.solvers.nlp import integrating
-from loopwright.solvers.nlp.problem import Path, Problem, Solution
+from loopwright.solvers.nlp.problem import USABLE, Path, Problem, Solution
+from loopwright.solvers.nlp.reach import excused
 from loopwright.solvers.nlp.sqp import can_condense, real_time_iteration, solve_sqp
 from loopwright.solvers.nlp.stages import Method
 
@@ -30,6 +32,15 @@ PATIENCE = 25  # SQP iterations; a problem that takes more is far from its guess
 
 def optimize(path: Path, solver: str, tolerance: float, max_iterations: int) -> Solution:
     """With "sqp", "ipopt" or "rti"; or "auto", which is SQP where that suits and succeeds, and otherwise IPOPT."""
+    path, missed = excused(path, 100 * tolerance)
+    if missed > USABLE:
+        return Solution("infeasible", path, 0)
+    solution = _optimize(path, solver, tolerance, max_iterations)
+    is_inexact = solution.status == "optimal" and missed > 100 * tolerance
+    return solution._replace(status="suboptimal") if is_inexact else solution
+
+
+def _optimize(path: Path, solver: str, tolerance: float, max_iterations: int) -> Solution:
     if solver == "rti":
         return real_time_iteration(path)
     first = None
@@ -37,15 +48,26 @@ def optimize(path: Path, solver: str, tolerance: float, max_iterations: int) -> 
         first = solve_sqp(path, tolerance, max_iterations if solver == "sqp" else min(max_iterations, PATIENCE))
         if solver == "sqp" or (first.status == "optimal" and first.iterations < DOUBT):
             return first
-    from loopwright.solvers.nlp.ipopt import solve_ipopt
-
-    second = solve_ipopt(path, tolerance, max_iterations)
+    second = _by_ipopt(path, tolerance, max_iterations)
     if first and first.status == "optimal":
         return second if improves(second, first.path) else first
     if first is None or second.status == "optimal":
         return second
     ranks = {"suboptimal": 0, "infeasible": 1, "failed": 2}
     return min(second, first, key=lambda solution: (ranks[solution.status], solution.path.cost))
+
+
+def _by_ipopt(path: Path, tolerance: float, max_iterations: int) -> Solution:
+    """Single shooting loses its digits on an unstable model as condensing does, so the states become variables then."""
+    from loopwright.solvers.nlp.ipopt import solve_ipopt
+
+    problem = path.problem
+    if not problem.chained:
+        return solve_ipopt(path, tolerance, max_iterations)
+    if can_condense(path) and can_condense((solution := solve_ipopt(path, tolerance, max_iterations)).path):
+        return solution
+    start = Path(dataclasses.replace(problem, chained=False), path.method, path.inputs, problem.guessed_states)
+    return solve_ipopt(start, tolerance, max_iterations) if start.exists else Solution("failed", path, 0)
 
 
 def _suits_dense_algebra(path: Path) -> bool:
@@ -71,7 +93,7 @@ def solve(problem: Problem, methods: Sequence[Method], optimizer: Callable[[Path
     """
     nx, nu = problem.horizon.stages.nx, problem.horizon.stages.nu
     inputs, is_reachable = _within_bounds(problem, problem.points[problem.horizon.starts, 1 + nx : 1 + nx + nu])
-    states = None if problem.chained else problem.points[1:, 1 : 1 + nx]
+    states = None if problem.chained else problem.guessed_states
     rejected: list[tuple[float, Path, Solution | None]] = []
 
     def finish(path: Path) -> Solution:

@@ -51,6 +51,16 @@ class Stages:
         self._linkers = [Linker(trace.constants) for trace in (f, g)]
         self._codes = [self._code(trace, linker) for trace, linker in zip((f, g), self._linkers)]
         self._point_size, self._sweepers = f.n_inputs, dict[str, Callable[..., int]]()
+        self._traces = f, g
+
+    @functools.cached_property
+    def curved(self) -> list[int]:
+        """For a discrete model, the entries of z that any slope depends on. Most of a delay line only moves along."""
+        z = range(1, 1 + self.nx + self.nu)
+        of_f, of_g = (jacobian(trace, z) for trace in self._traces)
+        in_f, in_g = ([k - 1 for k in z if k in slopes.trace.inputs_read] for slopes in (of_f, of_g))
+        through_f = of_f.columns[np.isin(of_f.rows, in_g)].tolist()
+        return sorted({*in_f, *through_f, *(k for k in in_g if k >= self.nx)})
 
     def _code(self, trace: Trace, linker: Linker) -> Any:
         shape = len(trace.constants), trace.n_inputs, self.nx + self.nu

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from loopwright.blocks.contract import EMPTY, Alert, Port, Setup, Signal, State
-from loopwright.blocks.dynamics import Model, Variables
+from loopwright.blocks.dynamics import Model, Variables, dynamics_of, with_sample_time
 from loopwright.blocks.estimation.equations import joined
 from loopwright.blocks.estimation.estimator import ModelBased, per_period
 from loopwright.blocks.estimation.process import NonlinearProcess, Roles, port, select
@@ -19,6 +19,7 @@ from loopwright.blocks.mpc.newton.look_ahead import LookAhead
 from loopwright.blocks.mpc.newton.prediction import Prediction
 from loopwright.blocks.mpc.newton.search import TOLERATED, Outcome, Rows, Search, Simulated, Simulation
 from loopwright.blocks.mpc.outcome import Status, finite_or, status_alerts
+from loopwright.blocks.mpc.resting import earlier_inputs
 from loopwright.blocks.mpc.tuning import Bounds, Names, PerSignal, Weight, per_signal, root, weight_matrix
 from loopwright.blocks.parameters import Matrix
 from loopwright.compiler.tracing.graph import Floats
@@ -44,8 +45,8 @@ class NewtonController(ModelBased):
     controlled: the outputs that follow the setpoint r; by default all.
     manipulated: the inputs to move. By default all but the disturbances, and but the optional ports of a block.
     disturbances: measured inputs or parameters, which arrive at the port d.
-    u_initial: the input during the first sample, when there is no past yet. By default the model's own value or 0,
-        moved within the bounds.
+    u_initial: the input during the first sample, when there is no past yet. By default the model's own value, or
+        that of its operating point or its delay lines, or 0; moved within the bounds.
     y_weight: the weight of each output's squared error.
     du_weight: the weight of each input's squared move.
     u_min: lower bounds on the inputs, as a number, a list or by name.
@@ -150,9 +151,15 @@ class NewtonController(ModelBased):
         y_weight = weight_matrix("y_weight", self.y_weight, self._process.outputs, 1.0)
         return root(y_weight), root(weight_matrix("du_weight", self.du_weight, self._u, 0.0))
 
+    @property
+    def _earlier_inputs(self) -> Floats:
+        model = with_sample_time(self.model, self.sample_time)
+        dynamics = dynamics_of(model, self._process.inputs.names)
+        return earlier_inputs(model, dynamics)[select(dynamics.inputs, self._u.names, "input")[0]]
+
     @functools.cached_property
     def _u_initial(self) -> Floats:
-        usual = np.clip(np.nan_to_num(self._process.u0[: len(self._u)]), *self._u_bounds[:2])
+        usual = np.clip(self._earlier_inputs, *self._u_bounds[:2])
         return per_signal("u_initial", self.u_initial, self._u, usual)
 
     @functools.cached_property

@@ -53,6 +53,7 @@ class NonlinearMPC(Bounded):
 
     model: a block with a state, such as an ODE, or a diagram with Inports and Outports; continuous or sampled.
         It may have dead times. The controller remembers what is in them, so `x` takes only the model's own states.
+        A plant's output will do for `x` only if it is that state; otherwise use an estimator.
     horizon: the number of steps predicted, N.
     control_horizon: the number of moves, after which the inputs are held; by default as many as there is room for.
     blocking: how many samples each move lasts: one number, or a list. The last move lasts to the end.
@@ -68,13 +69,15 @@ class NonlinearMPC(Bounded):
     terminal_weight: replaces y_weight at step N.
     terminal_cost: a function to add at step N.
     terminal_constraint: a function whose values must not be positive at step N.
-    u_target: the nominal input; by default the model's own value for it, or 0.
+    u_target: the nominal input; by default the model's own value for it, or that of its operating point or its delay
+        lines, or 0.
     u_initial: the input before the first tick, and the first guess; by default the nominal one, within its bounds.
     fallback: what to do without a solution: "hold" the input, follow the last "plan", go to the "nominal" input,
         or end the run with an "error". The hard bounds on inputs and moves still hold.
-    solver: "sqp" and "ipopt" iterate to convergence; "auto" is SQP, and IPOPT where SQP fails or the problem is
-        large or very unstable. "rti" makes one SQP iteration at each tick.
-    shooting: "multiple" optimizes the states too, which suits unstable plants; "single" simulates them.
+    solver: "sqp" and "ipopt" iterate to convergence; "auto" is SQP, and IPOPT where SQP fails or labours, or
+        the problem is very large or very unstable. "rti" makes one SQP iteration at each tick.
+    shooting: "multiple" optimizes the states too, which suits unstable plants; "single" simulates them, unless
+        the model is too unstable for that.
     integrator: for a continuous model. "auto" checks its error at each tick, and turns implicit if the model is
         stiff. "euler", "rk4" and the implicit "radau" are taken on trust. With dead times the error is always
         controlled, whatever is named here.

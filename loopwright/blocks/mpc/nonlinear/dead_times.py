@@ -24,6 +24,9 @@ def delayed_model(dynamics: DelayedDynamics, tuning: Tuning) -> Delayed:
     f, h, taps = (Equations(part.trace, sizes) for part in (dynamics.f, dynamics.h, dynamics.taps))
     inputs = np.nan_to_num(dynamics.defaults)
     inputs[tuning.roles.u.places] = tuning.u_initial
+    for place, value in zip(tuning.roles.d.places, tuning.roles.d.point):
+        if place != ONLY_IN_FUNCTIONS:
+            inputs[place] = value
     return Delayed(f, h, taps, dynamics.delays, dynamics.history, dynamics.x0, inputs, 0 if dynamics.dt else sizes[1])
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.dynamics import DelayedDynamics, Variables
+from loopwright.blocks.mpc.resting import earlier_inputs
 from loopwright.blocks.mpc.roles import Roles, Selection
+from loopwright.blocks.promoting import ADVICE
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import suggest
 
@@ -29,8 +31,9 @@ def roles_of(
     known = {*inputs.names, *inputs.groups, *dynamics.states.names, *dynamics.outputs.names}
     extra = [name for name in disturbances if name in foreign and name not in known]
     offered = [*inputs.names, *(port.name for port in getattr(model, "input_ports", ()) if hasattr(port, "name"))]
-    nominal = np.nan_to_num(defaults)
-    d = _select("disturbances", disturbances, inputs, nominal, offered, extra)
+    nominal = earlier_inputs(model, dynamics)
+    advice = "" if isinstance(model, Block) else f" Is it a parameter of a ready-made block? {ADVICE}"
+    d = _select("disturbances", disturbances, inputs, nominal, offered, extra, advice)
     # A block's optional ports are its parameters, which nobody means to manipulate without saying so.
     free = [k for k in range(len(inputs)) if np.isnan(defaults[k]) or not isinstance(model, Block)]
     chosen = manipulated or [inputs.names[k] for k in free if k not in d.places]
@@ -69,13 +72,15 @@ def _select(
     values: Floats,
     offered: Sequence[str] = (),
     extra: Collection[str] = (),
+    advice: str = "",
 ) -> Selection:
     """A name stands for one value, or for a whole port."""
     places: list[int] = []
     labels: list[str] = []
     for name in names:
         if name not in (*extra, *among.names, *among.groups):
-            raise ValueError(f"{parameter} cannot hold {name!r}. {suggest(name, offered or among.names)}")
+            known = dict.fromkeys(offered or among.names)
+            raise ValueError(f"{parameter} cannot hold {name!r}. {suggest(name, known)}{advice}")
         found = [ONLY_IN_FUNCTIONS] if name in extra else among.find(name)
         places += found
         labels += [name] if name in extra else [among.names[place] for place in found]
