@@ -14,6 +14,7 @@ from loopwright.blocks.dynamics import TraceFunction
 from loopwright.blocks.values import vector
 from loopwright.compiler.tracing.capture import capture
 from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.repeating import repeated
 from loopwright.compiler.tracing.tracer import recorder_of, tracers
 
 
@@ -70,6 +71,10 @@ class Equations(TraceFunction):
 
         return at
 
+    def repeated(self) -> Equations:
+        """The function of a count and the same arguments that puts the results in place of the first so many times."""
+        return Equations(repeated(self.trace), (1, *self.sizes))
+
     def integrated(self, typical: Floats, span: float, points: int = 1) -> Callable[..., Any]:
         """For dx/dt = self(t, x, ...): the function of (t, x, ...) that gives a row of x for each of `points` equally
         spaced times after t, up to t + span. They are NaN if there is no solution.
@@ -111,4 +116,7 @@ def padded(matrix: Any, extra: int) -> Any:
 
 
 def symmetric(matrix: Any) -> Any:
-    return (matrix + matrix.T) / 2
+    if matrix.dtype != object:
+        return (matrix + matrix.T) / 2
+    upper = np.triu_indices(len(matrix))
+    return ((matrix[upper] + matrix.T[upper]) / 2)[triangle_places(len(matrix))]

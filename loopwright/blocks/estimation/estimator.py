@@ -19,9 +19,6 @@ from loopwright.blocks.mpc.tuning import Bounds, Names, PerSignal, per_signal
 from loopwright.blocks.parameters import SampleTime
 from loopwright.compiler.tracing.graph import Floats
 
-# Beyond this many states, compiling the matrix algebra takes longer than calling NumPy at every tick of a usual run.
-MOST_TRACED_STATES = 10
-
 
 def per_period(build: Callable[[Any, float], Any]) -> Any:
     """Like `cached_property`, for a method of the block's period, which may be known only once it is in a diagram."""
@@ -82,7 +79,7 @@ class ModelBased(Block):
     def _checked(s: State, *parts: Any) -> Signal:
         """The next z, which ends with a flag: whether these parts were not all finite, and so were not taken."""
         z = joined(*parts)
-        sound = np.all(np.isfinite(z))
+        sound = np.isfinite(np.full(len(z), 0.5 / len(z)) @ z)  # one operation, however long z is; it cannot overflow
         return joined(np.where(sound, z, s.z[:-1]), np.where(sound, 0.0, 1.0))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.blocks.contract import EMPTY, Port, Setup, Signal, State
 from loopwright.blocks.dynamics import Model
 from loopwright.blocks.estimation.equations import joined, lengthened, padded, symmetric
-from loopwright.blocks.estimation.estimator import MOST_TRACED_STATES, Estimator, innovation, per_period
+from loopwright.blocks.estimation.estimator import Estimator, innovation, per_period
 from loopwright.blocks.estimation.linearized import LinearizedProcess
 from loopwright.blocks.estimation.process import LinearProcess, NonlinearProcess, Transition
 from loopwright.blocks.linear.models import LinearModel
@@ -84,15 +84,6 @@ class Filter(Estimator):
     def output_ports(self) -> Sequence[Port]:
         return (*super().output_ports, Port("covariance", self._process.n**2))
 
-    @property
-    def python_methods(self) -> Mapping[str, str]:
-        process, reason = self._process, f"with more than {MOST_TRACED_STATES} states it uses NumPy"
-        if process.has_dead_times and not isinstance(self.sample_time, float):
-            reason = "with dead times and an inherited sample time it uses NumPy"
-        elif (self._running(self.sample_time) if process.has_dead_times else process).uncertain <= MOST_TRACED_STATES:
-            return super().python_methods
-        return dict.fromkeys(("output", "update"), reason)
-
     def _first_covariance(self, dt: float | None) -> Floats:
         return padded(self._noise.P0, self._running(dt).uncertain - self._process.n)
 
@@ -133,7 +124,7 @@ class Filter(Estimator):
     def _predict(self, t: float, x: Signal, P: Any, u: Signal, dt: float) -> tuple[Signal, Any]:
         x, A, added = self._transition(dt)(t, x, u)
         A = A[: len(P), : len(P)]
-        return x, symmetric(A @ P @ A.T + added + self._Q(dt))
+        return x, symmetric(A @ P @ A.T + (added + self._Q(dt)))
 
     def _outputs(self, t: float, x: Signal, P: Any, e: Signal, u: Signal, dt: float) -> tuple[Signal, ...]:
         n = self._process.n

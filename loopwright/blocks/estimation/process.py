@@ -15,11 +15,12 @@ from loopwright.blocks.contract import Port, Signal
 from loopwright.blocks.dynamics import Variables, dynamics_of, with_sample_time
 from loopwright.blocks.estimation.dead_times import Delayed, Sampled
 from loopwright.blocks.estimation.equations import Equations, joined, padded, symmetric, triangle_places
+from loopwright.blocks.estimation.piecewise import piecewise_transition
 from loopwright.blocks.linear.models import LinearModel
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError, suggest
 
-# Beyond this many states, the n^2 equations of the sensitivities would take seconds to compile.
+# Beyond this many states, integrating the n^2 equations of the sensitivities is slow where they are stiff.
 MOST_INTEGRATED_STATES = 24
 PIECES = 8
 
@@ -284,13 +285,11 @@ class NonlinearProcess(Process):
     def _piecewise(self, dt: float, Qc: Floats) -> Transition:
         """Integrates x alone, and holds A at its value in the middle of each of a few pieces of the period."""
         path, piece = self.f.integrated(self.x0, dt, 2 * PIECES), dt / PIECES
+        over_pieces = piecewise_transition(Qc, piece, PIECES)
 
         def transition(t: Any, x: Signal, u: Signal) -> tuple[Signal, Any, Any]:
-            states, Phi, Q = path(t, x, u), np.eye(self.n), np.zeros_like(Qc)
-            for k, middle in enumerate(states[::2]) if np.isfinite(states).all() else ():
-                step, _, added = sampled(self.A(t + (k + 0.5) * piece, middle, u), np.zeros((self.n, 0)), Qc, piece)
-                Phi, Q = step @ Phi, step @ Q @ step.T + added
-            return states[-1], Phi, Q
+            states = path(t, x, u)
+            return states[-1], *over_pieces([self.A(t + (k + 0.5) * piece, v, u) for k, v in enumerate(states[::2])])
 
         return transition
 

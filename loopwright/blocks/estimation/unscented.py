@@ -13,19 +13,9 @@ from loopwright.blocks.estimation.equations import lengthened, symmetric
 from loopwright.blocks.estimation.estimator import innovation, per_period
 from loopwright.blocks.estimation.kalman import NonlinearFilter, correction
 from loopwright.blocks.parameters import NonNegative, Number, Positive
+from loopwright.compiler.tracing.matrices import lower_root
 
-
-def cholesky(P: Any) -> Any:
-    """The lower triangular L with L L' = P. P may be singular, and may be traced."""
-    n = len(P)
-    columns, rest = [], P
-    for k in range(n):
-        pivot = rest[0, 0]
-        is_positive = pivot > 1e-14 * abs(P[k, k])
-        column = np.where(is_positive, rest[:, 0] / np.sqrt(np.where(is_positive, pivot, 1.0)), 0.0)
-        columns.append(np.concatenate([np.zeros(k), column]))
-        rest = rest[1:, 1:] - np.outer(column[1:], column[1:])
-    return np.stack(columns, axis=1)
+LEAST_PIVOT = 1e-14  # of the diagonal; a covariance may be singular
 
 
 class UnscentedKalmanFilter(NonlinearFilter):
@@ -66,7 +56,7 @@ class UnscentedKalmanFilter(NonlinearFilter):
         return centre + shift, slope, bend @ bend.T + (self.beta - self.alpha**2) * np.outer(shift, shift)
 
     def _correct(self, t: float, x: Signal, P: Any, y: Signal, u: Signal, dt: float) -> tuple[Signal, Any, Signal]:
-        L, h = cholesky(P), self._running(dt).h
+        L, h = lower_root(P, LEAST_PIVOT), self._running(dt).h
         expected, G, N = self._transform(lambda point: h(t, point, u), x, lengthened(L, len(x)))
         K, left = correction(np.eye(L.shape[1]), G, self._noise.R + N, y)
         e = innovation(y, expected)
@@ -77,6 +67,6 @@ class UnscentedKalmanFilter(NonlinearFilter):
             inside = self._bounded(point)  # the model may be undefined beyond the bounds
             return self._step(dt)(t, inside, u) + (point - inside)
 
-        mean, G, N = self._transform(step, x, lengthened(cholesky(P), len(x)))
+        mean, G, N = self._transform(step, x, lengthened(lower_root(P, LEAST_PIVOT), len(x)))
         added = self._transition(dt)(t, x, u)[2] if self._noise.Qc.any() else 0.0
         return mean, symmetric((G @ G.T + N)[: len(P), : len(P)] + added + self._Q(dt))

@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from types import FrameType
 from typing import Any
 
@@ -18,6 +19,7 @@ from loopwright.compiler.expressions.evaluation import parse
 from loopwright.compiler.expressions.parsing import PRIME, is_name
 from loopwright.compiler.tracing.capture import capture, disagreement
 from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.matrices import unrolled
 from loopwright.compiler.tracing.tracer import Tracer, Untraceable
 from loopwright.errors import DiagramError
 
@@ -58,7 +60,12 @@ def transcribe(
 
     inputs = [text for name, shape in shapes.items() for text in _entry_names(name, shape, role)]
     taken = {*taken, *examples, *role.entries, *role.declared, *role.outputs}
-    lines, results = printing.write(trace, inputs, _labels(trace, variables), taken)
+    labels = _labels(trace, variables)
+    scalar = unrolled(replace(trace, outputs=(*trace.outputs, *labels)))
+    labels = dict(zip(scalar.outputs[len(trace.outputs) :], labels.values()))
+    lines, results = printing.write(
+        replace(scalar, outputs=scalar.outputs[: len(trace.outputs)]), inputs, labels, taken
+    )
     try:
         return parse("\n".join(lines + _closing_lines(results, widths, role))).text
     except DiagramError as error:

@@ -18,6 +18,7 @@ from loopwright.compiler.tracing.tracer import Tracer, apply, as_float, elementw
 from loopwright.errors import count
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf, "nan": math.nan, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
+TERMS_FOR_ONE = 100  # in the loops of a product or a solve, so many terms count as one operation
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
@@ -81,8 +82,9 @@ def matmul(a: Any, b: Any) -> Any:
     if left.shape[-1] != right.shape[0]:
         raise ValueError(f"{describe(a)} cannot multiply {describe(b)}")
     columns = math.prod(right.shape[1:])
-    terms = left.size if left.dtype == object else np.count_nonzero(left)
-    spend(math.prod(left.shape[:-1]) * columns, int(max(terms, left.size // 100)) * columns)
+    size, terms = math.prod(left.shape[:-1]) * columns, left.size * columns
+    signals = sum(factor.size for factor in (left, right) if factor.dtype == object)
+    spend(size, max(size, min(terms, matrices.MOST_UNROLLED_TERMS)) + signals + terms // TERMS_FOR_ONE)
     return matrices.matmul(left, right) if object in (left.dtype, right.dtype) else left @ right
 
 
@@ -238,7 +240,7 @@ def _solve(a: Any, b: Any) -> Any:
     matrix, right = np.atleast_2d(_array(a)), _array(b)
     if not len(matrix) == matrix.shape[1] == len(right):
         raise ValueError(f"solve needs a square matrix with a row for each of the other's, not {describe(a)}")
-    spend(right.size, len(matrix) * (matrix.size + right.size))
+    spend(right.size, (matrix.size + right.size) * (3 + len(matrix) // TERMS_FOR_ONE))
     if recorder_of(matrix, right):
         return matrices.solve(traced(matrix), traced(right))
     try:

@@ -12,7 +12,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from loopwright.compiler.tracing.algebra import ON_MATRICES, Algebra, Factor, sparse_pattern
+from loopwright.compiler.tracing.chaining import Chain, Slopes
 from loopwright.compiler.tracing.graph import TABLE_READS, Floats, Graph, Trace
+from loopwright.compiler.tracing.matrices import unrolled
 from loopwright.compiler.tracing.operations import BOOLEAN, C_FUNCTIONS
 from loopwright.compiler.tracing.tracer import Untraceable
 
@@ -55,6 +58,16 @@ class Jacobian:
     def dense_trace(self) -> Trace:
         """A trace of every entry, row by row."""
         zero = len(self.trace.instructions)
+        if self.trace.outputs and self.trace.instructions[self.trace.outputs[0]][0] == "entries":
+            places, size = self.rows * self.shape[1] + self.columns, self.shape[0] * self.shape[1]
+            pattern = sparse_pattern(np.sort(places), np.argsort(places), 0 * places, size)
+            spread = (
+                "sparse",
+                (*self.trace.outputs, zero),
+                Algebra(size, 0, 1, Factor(len(places)), Factor(1), pattern),
+            )
+            steps = (*self.trace.instructions, ("literal", (), 1.0), spread, ("entries", (zero + 1,), size))
+            return Trace(steps, (zero + 2,) * size, self.trace.constants, self.trace.n_inputs)
         outputs = np.full(self.shape, zero)
         outputs[self.rows, self.columns] = self.trace.outputs
         instructions = (*self.trace.instructions, ("literal", (), 0.0))
@@ -67,14 +80,62 @@ class Jacobian:
 
 
 def jacobian(trace: Trace, wanted: Sequence[int]) -> Jacobian:
-    """d(outputs)/d(inputs[wanted]). The new trace has the same inputs and constants."""
-    graph = Graph()
-    graph.reserve(trace.constants.tolist())
-    every_node = Trace(trace.instructions, tuple(range(len(trace.instructions))), trace.constants, 0)
-    nodes = graph.inline(every_node, graph.inputs(0, trace.n_inputs), 0)
-    variables = ca.SX.sym("v", len(wanted))
-    varying = dict(zip([graph.add("input", (), position) for position in wanted], variables.elements()))
-    sources = list(varying)
+    """d(outputs)/d(inputs[wanted]). The new trace has the same inputs and constants.
+
+    CasADi differentiates the scalar code, in which the entries that operations on matrices give are further variables.
+    """
+    graph, outputs = Graph.of(trace)
+    variables = [graph.add("input", (), position) for position in wanted]
+    steps = _moving_matrices(graph, variables)
+    moved = list(dict.fromkeys(operand for step in steps for operand in graph.instructions[step][1]))
+    variables += [node for entries in steps.values() for node in entries]
+    rows, columns, entries = _scalar_slopes(graph, outputs + moved, variables)
+    if steps:
+        local = Slopes.of(rows, columns, np.array(entries, np.int64), len(outputs) + len(moved))
+        rows, columns, entries = _chained(graph, local, len(wanted), steps, moved)
+    return Jacobian(graph.trace(entries, trace.n_inputs), rows, columns, (len(outputs), len(wanted)))
+
+
+def _moving_matrices(graph: Graph, variables: Sequence[int]) -> dict[int, list[int]]:
+    """The operations on matrices that depend on the variables, each with the nodes of its entries."""
+    moving, steps = set(variables), dict[int, list[int]]()
+    if any(operation in ON_MATRICES for operation, _, _ in graph.instructions):
+        for node, (operation, operands, _) in enumerate(graph.instructions):
+            if operation not in _STEPWISE and not moving.isdisjoint(operands):
+                moving.add(node)
+                if operation == "entry":
+                    steps.setdefault(operands[0], []).append(node)
+    return dict(sorted(steps.items()))
+
+
+def _chained(
+    graph: Graph, local: Slopes, n_wanted: int, steps: dict[int, list[int]], moved: list[int]
+) -> tuple[Any, Any, Sequence[int]]:
+    """Eliminates the entries of matrices from the variables. The last rows of `local` are those of `moved`."""
+    chain, n_outputs = Chain(graph), local.height - len(moved)
+    row_of = {node: n_outputs + k for k, node in enumerate(moved)}
+    groups, starts = [chain.identity(n_wanted)], np.cumsum([0, n_wanted, *map(len, steps.values())])
+
+    def total(rows: Sequence[int]) -> Slopes:
+        part = local.take(np.array(rows, np.int64))
+        group = np.searchsorted(starts, part.columns, side="right") - 1
+        used, which = np.unique(np.append(group, 0), return_inverse=True)
+        tops = np.cumsum([0, *(groups[k].height for k in used)])
+        columns = part.columns - starts[group] + tops[which[:-1]]
+        return chain.times(part._replace(columns=columns), Slopes.stacked([groups[k] for k in used]))
+
+    for step, entries in steps.items():
+        slopes = chain.through(step, total([row_of[operand] for operand in graph.instructions[step][1]]))
+        groups.append(slopes.take(np.array([graph.instructions[node][2] for node in entries])))
+    rows, columns, values, _ = total(range(n_outputs))
+    order = np.argsort(columns, kind="stable")
+    return rows[order], columns[order], chain.nodes(values[order])
+
+
+def _scalar_slopes(graph: Graph, outputs: list[int], sources: list[int]) -> tuple[Any, Any, Sequence[int]]:
+    """The rows, the columns and the nodes of the entries, column after column."""
+    variables = ca.SX.sym("v", len(sources))
+    varying = dict(zip(sources, variables.elements()))
 
     # Whatever does not vary with the wanted inputs is a mere symbol to CasADi, whatever computes it.
     fixed: dict[int, Any] = {}
@@ -90,7 +151,7 @@ def jacobian(trace: Trace, wanted: Sequence[int]) -> Jacobian:
             return varying[node]
         return ca.SX(detail) if operation == "literal" else frozen(node)
 
-    for node in sorted(set(nodes)):
+    for node in range(len(graph.instructions)):
         operation, operands, detail = graph.instructions[node]
         if operation == "result":
             _, call, callee = graph.instructions[operands[0]]
@@ -99,16 +160,16 @@ def jacobian(trace: Trace, wanted: Sequence[int]) -> Jacobian:
             for index, slope in callee.slopes(graph, call, moving, detail).items() if moving else ():
                 argument = call[1 + index]
                 varying[node] = expression(node) + frozen(slope) * (varying[argument] - frozen(argument))
-        elif operation not in _STEPWISE and operation != "call" and any(a in varying for a in operands):
+        elif operation in _TO_CASADI and operation not in _STEPWISE and any(a in varying for a in operands):
             varying[node] = _TO_CASADI[operation](*map(expression, operands))
 
-    values = ca.vertcat(ca.SX(0, 1), *[varying.get(nodes[output], 0) for output in trace.outputs])
+    values = ca.vertcat(ca.SX(0, 1), *[varying.get(output, 0) for output in outputs])
     # In reverse mode a NaN in the branch not taken would spread to the one taken.
     matrix = ca.jacobian(values, variables, {"allow_reverse": False})
     function = ca.Function("jacobian", [variables, ca.vertcat(ca.SX(0, 1), *fixed.values())], [matrix])
     entries = _from_casadi(function, graph, [sources, list(fixed)])
     rows, columns = (np.array(indices, dtype=np.int64) for indices in matrix.sparsity().get_triplet())
-    return Jacobian(graph.trace(entries, trace.n_inputs), rows, columns, (len(trace.outputs), len(wanted)))
+    return rows, columns, entries
 
 
 def _from_casadi(function: Any, graph: Graph, inputs: Sequence[Sequence[int]]) -> list[int]:
@@ -146,7 +207,7 @@ def _translate(graph: Graph, code: int, operands: tuple[int, ...]) -> int:
 
 def to_casadi(trace: Trace) -> Any:
     """The trace as a CasADi function of one vector, with the constants filled in."""
-    inputs = ca.SX.sym("in", trace.n_inputs)
+    trace, inputs = unrolled(trace), ca.SX.sym("in", trace.n_inputs)
     symbols = inputs.elements()
     values: list[Any] = []
     for operation, operands, detail in trace.instructions:

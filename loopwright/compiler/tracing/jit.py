@@ -12,9 +12,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
 from loopwright.compiler.tracing.graph import Trace
 from loopwright.compiler.tracing.lowering import lower
+from loopwright.compiler.tracing.routines import routine_source
 
 # Past this many lines of IR, LLVM's optimizing code generator costs more time than it saves.
 OPTIMIZE_UP_TO = 3000
@@ -30,6 +32,7 @@ class Module:
     """Machine code, which lives as long as this object."""
 
     engine: Any
+    tables: Any = None  # that the code points to
 
     def address(self, name: str) -> int:
         return int(self.engine.get_function_address(name))
@@ -56,17 +59,36 @@ def compilations() -> int:
     return _compilations
 
 
+def _engine(source: str, level: int, addresses: Mapping[str, int]) -> Any:
+    """addresses: of the symbols that the source only declares."""
+    module = llvm.parse_assembly(source)
+    engine = llvm.create_mcjit_compiler(module, target_machine(level))
+    for symbol in (*module.global_variables, *module.functions) if addresses else ():
+        if symbol.name in addresses:
+            engine.add_global_mapping(symbol, addresses[symbol.name])
+    engine.finalize_object()
+    return engine
+
+
+@functools.cache
+def compile_source(source: str) -> Module:
+    """A routine of our own. It is optimized, also where the program that calls it is too long for that."""
+    return Module(_engine(source, 1, {}))
+
+
 def compile_traces(traces: Mapping[str, Trace]) -> Module:
     """Native code for the traces. Traces that differ from recent ones only in constants share their code."""
     global _compilations
-    source = lower(traces)
-    key = hashlib.sha256(source.encode()).digest()
+    source, tables, routines = lower(traces)
+    digest = hashlib.sha256(source.encode())
+    for table in tables.values():
+        digest.update(table)
+    key = digest.digest()
     with _lock:
         if key not in _recent:
-            machine = target_machine(1 if source.count("\n") <= OPTIMIZE_UP_TO else 0)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
-            engine.finalize_object()
-            _recent[key] = Module(engine)
+            addresses = {name: np.frombuffer(table, np.uint8).ctypes.data for name, table in tables.items()}
+            addresses |= {name: compile_source(routine_source(name)).address(name) for name in routines}
+            _recent[key] = Module(_engine(source, 1 if source.count("\n") <= OPTIMIZE_UP_TO else 0, addresses), tables)
             _compilations += 1
             if len(_recent) > MODULES_KEPT:
                 _recent.popitem(last=False)

@@ -2,19 +2,27 @@
 
 Each becomes `int name(double *inputs, double *constants, void **links, double *outputs)`, which returns 0 or
 the status of the first call that failed. `links` has four words for each call, in order: the function, its
-data, its argument buffer and its result buffer. No fast-math flag is set, so the numbers are IEEE's.
+data, its argument buffer and its result buffer. No fast-math flag is set, so the numbers are IEEE's. Matrices,
+and the values that loops share, lie in a work space that lasts for one call, so threads can share the code.
 """
 
 from __future__ import annotations
 
 import struct
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from loopwright.compiler.tracing.graph import Trace, prune
+import numpy as np
+
+from loopwright.compiler.tracing.algebra import ON_MATRICES, Algebra
+from loopwright.compiler.tracing.graph import TABLE_READS, Trace
 from loopwright.compiler.tracing.notes import lower_note
-from loopwright.compiler.tracing.operations import C_FUNCTIONS, GOLDEN_GAMMA, MIXING_ROUNDS
-from loopwright.compiler.tracing.rolling import LANES, Loop, find_copies, find_loops
+from loopwright.compiler.tracing.operations import BOOLEAN, C_FUNCTIONS, GOLDEN_GAMMA, MIXING_ROUNDS
+from loopwright.compiler.tracing.rolling import CONSTANTS, LANES, OUTPUTS, WORK, Loop, Place, Schedule
+from loopwright.compiler.tracing.routines import PARAMETERS, PREFIX
+
+MOST_ON_STACK = 4096  # numbers of work space; the stack of a thread can be as small as 512 kB
 
 _BINARY = ("atan2", "hypot", "pow", "fmod", "copysign")
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign")
@@ -56,13 +64,24 @@ _TEMPLATES = {
     ),
     "uniform": "{v} = call double @uniform(double {0}, double {1})",
 }
+_VECTOR = f"<{LANES} x double>"
+_ON_VECTORS = {
+    name: _TEMPLATES[name]
+    .replace("double", _VECTOR)
+    .replace("i1", f"<{LANES} x i1>")
+    .replace("0.0", "zeroinitializer")
+    .replace("1.0", "splat (double 1.0)")
+    for name in (*BOOLEAN, "add", "sub", "mul", "div", "neg", "min", "max", "select")
+}
 
 _MIX = "".join(
     f"%s{i} = lshr i64 %b{i}, {shift}\n%x{i} = xor i64 %b{i}, %s{i}\n%b{i + 1} = mul i64 %x{i}, {factor}\n"
     for i, (shift, factor) in enumerate(MIXING_ROUNDS)
 )
 _HELPERS = {
-    "call": "declare ptr @memcpy(ptr, ptr, i64) nounwind",
+    "note": "declare ptr @memcpy(ptr, ptr, i64) nounwind",
+    "heap": "declare ptr @malloc(i64) nounwind\ndeclare void @free(ptr) nounwind",
+    **{name: f"declare void @{PREFIX}{name}({', '.join(PARAMETERS)}) nounwind" for name in sorted(ON_MATRICES)},
     "uniform": f"""
 define private i64 @mix(i64 %seed, double %key) nounwind {{
 %whole = fptosi double %key to i64
@@ -123,134 +142,191 @@ ret double %count
 }
 
 
-def lower(traces: Mapping[str, Trace]) -> str:
+class Lowered(NamedTuple):
+    """A module, with what it only declares: tables of 32-bit indices, and some of the `routines`."""
+
+    source: str
+    tables: dict[str, bytes]
+    routines: list[str]
+
+
+def lower(traces: Mapping[str, Trace]) -> Lowered:
     """One module with a function for each trace."""
+    tables: dict[bytes, str] = {}
+    functions = {name: _Function(trace, tables) for name, trace in traces.items()}
     used = {instruction[0] for trace in traces.values() for instruction in trace.instructions}
     if "sign" in used:
         used.add("copysign")
-    if "note" in used:
-        used.add("call")
-    helpers = [text for name, text in _HELPERS.items() if name in used]
-    return "\n".join([*helpers, *(_function(name, trace) for name, trace in traces.items())])
-
-
-def _store(value: str, buffer: str, index: int, label: str) -> str:
-    return f"{label} = getelementptr double, ptr {buffer}, i64 {index}\nstore double {value}, ptr {label}"
-
-
-def _function(name: str, trace: Trace) -> str:
-    lines = [f"define i64 @{name}(ptr noalias %in, ptr noalias %const, ptr %links, ptr noalias %out) nounwind {{"]
-    copies = find_copies(trace)
-    rolled = {position for copy in copies for position in copy.outputs}
-    loops = find_loops(trace, rolled)
-    rolled.update(position for loop in loops for position in loop.outputs)
-    positions = [position for position in range(len(trace.outputs)) if position not in rolled]
-    lines += [_vector_loop(f"loop{number}", loop) for number, loop in enumerate(loops)]
-    # What is left keeps every call, so the links keep their order.
-    needed = [trace.outputs[k] for k in positions] + [node for copy in copies for node in (copy.guard, copy.result)]
-    instructions, nodes = trace.instructions, trace.outputs
-    if rolled:
-        notes = [node for node, instruction in enumerate(instructions) if instruction[0] == "note"]
-        instructions, nodes = prune(instructions, needed + notes)
-    names: dict[int, str] = {}
-    destinations = defaultdict(list)
-    for position, node in zip(positions, nodes):
-        destinations[node].append(position)
-
-    def value(node: int) -> str:
-        """Loads are put off until their first use, which keeps few values alive at a time."""
-        if node not in names:
-            operation, operands, detail = instructions[node]
-            if operation == "literal":
-                return _literal(detail)
-            buffer = f"%v{operands[0]}.results" if operands else "%in" if operation == "input" else "%const"
-            v = names[node] = f"%v{node}"
-            lines.append(f"{v}.p = getelementptr double, ptr {buffer}, i64 {detail}\n{v} = load double, ptr {v}.p")
-        return names[node]
-
-    calls = 0
-    for node, (operation, operands, detail) in enumerate(instructions):
-        v = f"%v{node}"
-        if operation in _TEMPLATES:
-            lines.append(_TEMPLATES[operation].format(*[value(operand) for operand in operands], v=v))
-            names[node] = v
-        elif operation in ("lookup", "search"):
-            key = value(operands[0])
-            lines.append(f"{v}.p = getelementptr double, ptr %const, i64 {detail[0]}")
-            lines.append(f"{v} = call double @{operation}(ptr {v}.p, i64 {detail[1]}, double {key})")
-            names[node] = v
-        elif operation == "note":
-            lines.append(lower_note(node, instructions, value))
-        elif operation == "call":
-            for word, part in enumerate(("function", "data", "arguments", "results")):
-                lines.append(f"{v}.{word} = getelementptr ptr, ptr %links, i64 {4 * calls + word}")
-                lines.append(f"{v}.{part} = load ptr, ptr {v}.{word}")
-            for index, argument in enumerate(operands[1:]):
-                lines.append(_store(value(argument), f"{v}.arguments", index, f"{v}.a{index}"))
-            lines.append(_guarded_call(node, value(operands[0])))
-            calls += 1
-        for position in destinations.get(node, ()):
-            lines.append(_store(value(node), "%out", position, f"%o{position}"))
-    for copy, guard, result in zip(copies, nodes[len(positions) :: 2], nodes[len(positions) + 1 :: 2]):
-        (_, (call,), first), v, condition = instructions[result], f"%copy{copy.outputs.start}", value(guard)
-        lines.append(f"""{v}.due = fcmp une double {condition}, 0.0
-{v}.new = getelementptr double, ptr %v{call}.results, i64 {first}
-{v}.old = getelementptr double, ptr %in, i64 {copy.otherwise}
-{v}.from = select i1 {v}.due, ptr {v}.new, ptr {v}.old
-{v}.to = getelementptr double, ptr %out, i64 {copy.outputs.start}
-call ptr @memcpy(ptr {v}.to, ptr {v}.from, i64 {8 * len(copy.outputs)})""")
-    lines.append("ret i64 0\n}")
-    return "\n".join(lines)
+    if any(function.work > MOST_ON_STACK for function in functions.values()):
+        used.add("heap")
+    parts = [text for name, text in _HELPERS.items() if name in used]
+    parts += [f"@{name} = external constant [{len(table) // 4} x i32]" for table, name in tables.items()]
+    parts += [function.definition(name) for name, function in functions.items()]
+    routines = [PREFIX + name for name in used & ON_MATRICES]
+    return Lowered("\n".join(parts), {name: table for table, name in tables.items()}, routines)
 
 
 def _literal(value: float) -> str:
     return f"0x{struct.pack('>d', value).hex()}"
 
 
-def _vector_loop(name: str, loop: Loop) -> str:
-    """The last round is moved back to end with the loop, and so does a few outputs over again."""
-    vector, i, last = f"<{LANES} x double>", f"%{name}.i", loop.size - LANES
-    lines = [
-        f"br label %{name}.start\n{name}.start:\nbr label %{name}\n{name}:",
-        f"{i} = phi i64 [0, %{name}.start], [{i}.next, %{name}]",
-    ]
+def _operation(v: str, operation: str, operands: Sequence[str], detail: Any) -> str:
+    if operation in TABLE_READS:
+        return f"""{v}.p = getelementptr double, ptr {CONSTANTS}, i64 {detail[0]}
+{v} = call double @{operation}(ptr {v}.p, i64 {detail[1]}, double {operands[0]})"""
+    return _TEMPLATES[operation].format(*operands, v=v)
 
-    def addresses(v: str, buffer: str, position: int, stride: int) -> list[str]:
-        """Of the vector if its lanes are neighbours, or else of each lane."""
-        lines.append(f"{v}.k = mul i64 {i}, {stride}\n{v}.p = getelementptr double, ptr {buffer}, i64 {v}.k")
-        lanes = range(1 if stride == 1 else LANES)
-        lines.extend(f"{v}.p{k} = getelementptr double, ptr {v}.p, i64 {position + k * stride}" for k in lanes)
-        return [f"{v}.p{k}" for k in lanes]
 
-    values: list[str] = []
-    for number, (operation, operands, detail) in enumerate(loop.formula):
-        v = f"%{name}.v{number}"
-        if operation == "literal":
-            v = f"<{', '.join([f'double {_literal(detail)}'] * LANES)}>"
-        elif operands:
-            lines.append(f"{v} = f{operation} {vector} {', '.join(values[operand] for operand in operands)}")
-        elif len(sources := addresses(v, "%in" if operation == "input" else "%const", *detail)) == 1:
-            lines.append(f"{v} = load {vector}, ptr {sources[0]}, align 8")
-        else:
-            stages = ["poison", *(f"{v}.g{k}" for k in range(1, LANES)), v]
-            for k, source in enumerate(sources):
-                lines.append(f"{v}.e{k} = load double, ptr {source}")
-                lines.append(f"{stages[k + 1]} = insertelement {vector} {stages[k]}, double {v}.e{k}, i64 {k}")
-        values.append(v)
-    targets = addresses(f"%{name}.out", "%out", loop.first, loop.step)
-    if len(targets) == 1:
-        lines.append(f"store {vector} {values[-1]}, ptr {targets[0]}, align 8")
-    for k, target in enumerate(targets if len(targets) > 1 else ()):
-        lines.append(
-            f"{target}.e = extractelement {vector} {values[-1]}, i64 {k}\nstore double {target}.e, ptr {target}"
-        )
-    lines.append(f"""{i}.ahead = add i64 {i}, {LANES}
-{i}.fits = icmp slt i64 {i}.ahead, {last}
-{i}.next = select i1 {i}.fits, i64 {i}.ahead, i64 {last}
-{i}.more = icmp slt i64 {i}, {last}
-br i1 {i}.more, label %{name}, label %{name}.end
-{name}.end:""")
-    return "\n".join(lines)
+class _Function:
+    def __init__(self, trace: Trace, tables: dict[bytes, str]) -> None:
+        self._instructions, self._tables = trace.instructions, tables
+        self._schedule = schedule = Schedule(trace)
+        self.work = schedule.work
+        self._lines: list[str] = []
+        self._names: dict[int, str] = {}
+        self._calls = 0
+        # A value is stored as soon as it is known, which keeps few alive at a time. A call's buffer comes with it.
+        destinations = defaultdict(list)
+        for fill in schedule.fills.values():
+            for node, place in fill.singles:
+                if place[0] in (OUTPUTS, WORK):
+                    destinations[node].append(place)
+        for node in schedule.order:
+            operation, operands, detail = schedule.instructions[node]
+            if operation in _TEMPLATES or operation in TABLE_READS:
+                v = self._names[node] = f"%v{node}"
+                self._lines.append(_operation(v, operation, [self._value(operand) for operand in operands], detail))
+            elif operation in ON_MATRICES:
+                self._on_matrices(node, operation, detail)
+            elif operation == "fold":
+                self._loops(node)
+            elif operation == "note":
+                self._lines.append(lower_note(node, trace.instructions, self._value))
+            elif operation == "call":
+                self._call(node, operands[0])
+            for place in destinations.get(node, ()):
+                self._store(node, place)
+        self._loops(len(trace.instructions))
+
+    def definition(self, name: str) -> str:
+        parameters = f"ptr noalias %in, ptr noalias {CONSTANTS}, ptr %links, ptr noalias {OUTPUTS}"
+        body = "\n".join([*self._lines, "ret i64 0"])
+        if self.work <= MOST_ON_STACK:
+            room = f"{WORK} = alloca [{self.work} x double]\n" if self.work else ""
+            return f"define i64 @{name}({parameters}) nounwind {{\n{room}{body}\n}}"
+        return f"""define private i64 @{name}.body({parameters}, ptr noalias {WORK}) nounwind {{
+{body}
+}}
+define i64 @{name}({parameters}) nounwind {{
+{WORK} = call ptr @malloc(i64 {8 * self.work})
+%is_refused = icmp eq ptr {WORK}, null
+br i1 %is_refused, label %refused, label %granted
+refused:
+ret i64 2
+granted:
+%status = call i64 @{name}.body({parameters}, ptr {WORK})
+call void @free(ptr {WORK})
+ret i64 %status
+}}"""
+
+    def _table(self, indices: bytes) -> str:
+        return "@" + self._tables.setdefault(indices, f"table.{len(self._tables)}")
+
+    def _pointer(self, buffer: str, position: int | str) -> str:
+        name = f"%p{len(self._lines)}"
+        self._lines.append(f"{name} = getelementptr double, ptr {buffer}, i64 {position}")
+        return name
+
+    def _value(self, node: int) -> str:
+        """Loads are put off until their first use, which keeps few values alive at a time."""
+        if node not in self._names:
+            operation, _, detail = self._instructions[node]
+            if operation == "literal":
+                return _literal(detail)
+            self._names[node] = f"%v{node}"
+            self._lines.append(f"%v{node} = load double, ptr {self._pointer(*self._schedule.place(node))}")
+        return self._names[node]
+
+    def _store(self, node: int, place: Place) -> None:
+        self._lines.append(f"store double {self._value(node)}, ptr {self._pointer(*place)}")
+
+    def _call(self, node: int, guard: int) -> None:
+        v = f"%v{node}"
+        for word, part in enumerate(("function", "data", "arguments", "results")):
+            self._lines.append(f"{v}.{word} = getelementptr ptr, ptr %links, i64 {4 * self._calls + word}")
+            self._lines.append(f"{v}.{part} = load ptr, ptr {v}.{word}")
+        for argument, place in self._schedule.fills[node].singles:
+            if place[0] != WORK:
+                self._store(argument, place)
+        self._loops(node)
+        self._lines.append(_guarded_call(node, self._value(guard)))
+        self._calls += 1
+
+    def _on_matrices(self, node: int, operation: str, detail: Algebra) -> None:
+        self._loops(node)
+        pointers = [self._pointer(*place) for place in self._schedule.matrices[node]]
+        pattern = self._table(detail.pattern) if operation == "sparse" else "null"
+        arguments = ", ".join(f"{kind} {value}" for kind, value in zip(PARAMETERS, [*pointers, pattern, *detail[:3]]))
+        self._lines.append(f"call void @{PREFIX}{operation}({arguments})")
+
+    def _loops(self, node: int) -> None:
+        for loop in self._schedule.fills[node].loops:
+            self._loop(loop)
+
+    def _loop(self, loop: Loop) -> None:
+        """On vectors, the last round is moved back to end with the loop, and so does a few values over again."""
+        lines, name, size = self._lines, f"loop{len(self._lines)}", loop.positions.shape[1]
+        operations = {operation for operation, operands, _ in loop.formula if operands}
+        is_parallel = loop.is_regular and not loop.is_serial and operations <= _ON_VECTORS.keys()
+        lanes = LANES if is_parallel and size >= LANES else 1
+        i, last = f"%{name}.i", size - lanes
+        lines.append(f"br label %{name}.start\n{name}.start:\nbr label %{name}\n{name}:")
+        lines.append(f"{i} = phi i64 [0, %{name}.start], [{i}.next, %{name}]")
+        if not loop.is_regular:
+            table = self._table(loop.positions.T.astype(np.int32).tobytes())
+            lines.append(f"{i}.row = getelementptr [{len(loop.buffers)} x i32], ptr {table}, i64 {i}")
+
+        def addresses(k: int) -> list[str]:
+            """One, unless the lanes of a vector are no neighbours."""
+            v, first = f"%{name}.at{k}", int(loop.positions[k, 0])
+            if not loop.is_regular:
+                lines.append(f"{v}.p = getelementptr i32, ptr {i}.row, i64 {k}\n{v}.w = load i32, ptr {v}.p")
+                lines.append(f"{v} = zext i32 {v}.w to i64")
+                return [self._pointer(loop.buffers[k], v)]
+            stride = int(loop.positions[k, min(1, size - 1)]) - first
+            lines.append(f"{v} = mul i64 {i}, {stride}")
+            base = self._pointer(loop.buffers[k], v)
+            return [self._pointer(base, first + lane * stride) for lane in range(1 if stride == 1 else lanes)]
+
+        kind, values = _VECTOR if lanes > 1 else "double", list[str]()
+        for number, (operation, operands, detail) in enumerate(loop.formula):
+            v, given = f"%{name}.v{number}", [values[operand] for operand in operands]
+            if operation == "literal":
+                v = f"splat (double {_literal(detail)})" if lanes > 1 else _literal(detail)
+            elif operands and lanes > 1:
+                lines.append(_ON_VECTORS[operation].format(*given, v=v))
+            elif operands:
+                lines.append(_operation(v, operation, given, detail))
+            elif len(sources := addresses(detail)) == 1:
+                lines.append(f"{v} = load {kind}, ptr {sources[0]}, align 8")
+            else:
+                stages = ["poison", *(f"{v}.g{k}" for k in range(1, LANES)), v]
+                for k, source in enumerate(sources):
+                    lines.append(f"{v}.e{k} = load double, ptr {source}")
+                    lines.append(f"{stages[k + 1]} = insertelement {kind} {stages[k]}, double {v}.e{k}, i64 {k}")
+            values.append(v)
+        targets = addresses(0)
+        if len(targets) == 1:
+            lines.append(f"store {kind} {values[-1]}, ptr {targets[0]}, align 8")
+        for k, target in enumerate(targets if len(targets) > 1 else ()):
+            lines.append(f"{target}.e = extractelement {kind} {values[-1]}, i64 {k}")
+            lines.append(f"store double {target}.e, ptr {target}")
+        lines.append(f"{i}.{'ahead' if lanes > 1 else 'next'} = add i64 {i}, {lanes}")
+        if lanes > 1:
+            lines.append(f"{i}.fits = icmp slt i64 {i}.ahead, {last}")
+            lines.append(f"{i}.next = select i1 {i}.fits, i64 {i}.ahead, i64 {last}")
+        lines.append(f"{i}.more = icmp slt i64 {i}, {last}")
+        lines.append(f"br i1 {i}.more, label %{name}, label %{name}.end\n{name}.end:")
 
 
 def _guarded_call(node: int, guard: str) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
+from loopwright.compiler.tracing.algebra import ON_MATRICES, Algebra, Factor
 from loopwright.compiler.tracing.graph import Differentiable, Graph, Trace
 
 EPS = 2.0**-52
@@ -14,13 +15,6 @@ WORST_CONDITION = 1e8
 _GENTLE = ("sin", "cos", "asin", "acos", "atan", "tanh", "asinh", "acosh", "atanh", "erf", "log1p")
 
 
-def _copied(trace: Trace) -> tuple[Graph, list[int]]:
-    graph = Graph()
-    graph.reserve(trace.constants.tolist())
-    every_node = Trace(trace.instructions, tuple(range(len(trace.instructions))), trace.constants, 0)
-    return graph, graph.inline(every_node, graph.inputs(0, trace.n_inputs), 0)
-
-
 def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Collection[int] = ()) -> Trace:
     """For each output, the size of the terms that it is made of: for a - b, about |a| + |b|.
 
@@ -28,8 +22,9 @@ def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Colle
     moving: the inputs whose effect is followed through calls; by default all.
     exact: inputs with an arbitrary origin, such as time. What is computed from them alone is taken at its face value.
     """
-    graph, nodes = _copied(trace)
+    graph, outputs = Graph.of(trace)
     sizes: dict[int, int] = {}
+    errors: dict[int, list[int]] = {}  # of the entries of matrices
     moves: set[int] = set()
     timed: set[int] = set()
     varying: set[int] = set()
@@ -73,6 +68,8 @@ def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Colle
                 return [finite(op("mul", own, condition(a)))]
             case "log" | "log2" | "log10":
                 return [condition(a)]
+            case "entry":
+                return [finite(errors[a][detail])]
             case "result" if isinstance(callee := graph.instructions[a][2], Differentiable):
                 call = graph.instructions[a][1]
                 wanted = tuple(k for k, argument in enumerate(call[1:]) if argument in moves)
@@ -80,7 +77,7 @@ def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Colle
                 return [finite(op("mul", op("fabs", slope), sizes[call[1 + k]])) for k, slope in slopes.items()]
         return [op("min", sizes[a], graph.literal(WORST_CONDITION))] if operation in _GENTLE else []
 
-    for node in sorted(set(nodes)):
+    for node in range(len(graph.instructions)):
         operation, operands, detail = graph.instructions[node]
         if not moves.isdisjoint(operands) or (operation == "input" and (moving is None or detail in moving)):
             moves.add(node)
@@ -88,7 +85,9 @@ def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Colle
             timed.add(node)
         if not varying.isdisjoint(operands) or (operation == "input" and detail not in exact):
             varying.add(node)
-        if node in timed and node not in varying and operation != "call":
+        if operation in ON_MATRICES:
+            errors[node] = _through_matrices(graph, node, sizes)
+        elif node in timed and node not in varying and operation != "call":
             sizes[node] = op("fabs", node)
         elif operation in ("neg", "fabs", "copysign"):
             sizes[node] = sizes[operands[0]]
@@ -99,15 +98,53 @@ def magnitudes(trace: Trace, moving: Collection[int] | None = None, exact: Colle
         elif operation != "call":
             own = op("fabs", node)
             sizes[node] = functools.reduce(functools.partial(op, "add"), inherited(node, own), own)
-    return graph.trace([finite(sizes[nodes[output]]) for output in trace.outputs], trace.n_inputs)
+    return graph.trace([finite(sizes[output]) for output in outputs], trace.n_inputs)
+
+
+def _through_matrices(graph: Graph, node: int, sizes: dict[int, int]) -> list[int]:
+    """The errors of an operation's factors, as they show in each entry of its result."""
+    operation, operands, detail = graph.instructions[node]
+    n, plain = detail.inner, detail._replace(a=Factor(detail.a.size), b=Factor(detail.b.size))
+
+    def absolute(nodes: Sequence[int]) -> list[int]:
+        return [graph.add("fabs", (value,)) for value in nodes]
+
+    def measured(part: Factor, nodes: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:
+        """The absolute values of a factor, and their sizes."""
+        if part.start is None:
+            return absolute(nodes), [sizes[value] for value in nodes]
+        table = graph.whole(graph.add("absolute", (), Algebra(part.size, 0, 1, part)))
+        return table, table
+
+    def product(left: Sequence[int], right: Sequence[int], form: Algebra | None = None) -> list[int]:
+        dense = Algebra(len(left) // n, n, len(right) // n, Factor(len(left)), Factor(len(right))) if n else plain
+        return graph.entries(graph.add("sparse" if form else "product", (*left, *right), form or dense))
+
+    def added(left: Sequence[int], right: Sequence[int]) -> list[int]:
+        return [graph.add("add", pair) for pair in zip(left, right)]
+
+    (a, a_sizes), (b, b_sizes) = (measured(*given) for given in detail.split(operands))
+    if operation in ("product", "sparse"):
+        form = plain if operation == "sparse" else None
+        return added(product(a_sizes, b, form), product(a, b_sizes, form))
+    results = absolute(graph.entries(node))
+    if operation == "cholesky":
+        return [graph.add("div", (size, results[k // n * (n + 1)])) for k, size in enumerate(a_sizes)]
+    unit = [graph.literal(i == j) for i in range(n) for j in range(n)]
+    given = (*detail.split(operands)[0][1], *unit)
+    inverse = absolute(graph.entries(graph.add("solve", given, Algebra(n, n, n, detail.a, Factor(n * n)))))
+    if operation == "solve":
+        return added(product(inverse, product(a_sizes, results)), product(inverse, b_sizes))
+    condition = functools.reduce(lambda x, y: graph.add("add", (x, y)), product(inverse, a_sizes)[:: n + 1])
+    return [graph.add("mul", (results[0], condition))]
 
 
 def with_divisors(trace: Trace, moving: Collection[int]) -> Trace:
     """The trace with more outputs: values that depend on the `moving` inputs, and change sign at each of its poles."""
-    graph, nodes = _copied(trace)
+    graph, outputs = Graph.of(trace)
     moves: set[int] = set()
     divisors = []
-    for node in sorted(set(nodes)):
+    for node in range(len(graph.instructions)):
         operation, operands, detail = graph.instructions[node]
         if not moves.isdisjoint(operands) or (operation == "input" and detail in moving):
             moves.add(node)
@@ -116,6 +153,8 @@ def with_divisors(trace: Trace, moving: Collection[int]) -> Trace:
         elif operation == "pow" and operands[0] in moves:
             divides = graph.add("lt", (operands[1], graph.literal(0)))
             divisors.append(graph.add("select", (divides, operands[0], graph.literal(1))))
+        elif operation == "solve" and not moves.isdisjoint(matrix := detail.split(operands)[0][1]):
+            divisors += graph.entries(graph.add("det", matrix, Algebra(1, detail.inner, 1, detail.a)))
         elif operation == "tan" and node in moves:
             divisors.append(graph.add("cos", operands))
-    return graph.trace([*(nodes[output] for output in trace.outputs), *dict.fromkeys(divisors)], trace.n_inputs)
+    return graph.trace([*outputs, *dict.fromkeys(divisors)], trace.n_inputs)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from loopwright.solvers.scheduler.native import Doubles, Longs, native, shift
+from loopwright.solvers.scheduler.native import Doubles, Longs, add_scaled, native, shift
 from loopwright.solvers.scheduler.state import Linear
+
+UNBLOCKED_UP_TO = 32  # rows. A larger matrix is passed over once for every four pivots, since it outgrows the cache
 
 
 @native
-def factor_dense(a: Doubles, pivots: Longs, n: int) -> bool:
-    """In place, with the reciprocals of the pivots on the diagonal. False if the matrix is singular."""
-    for k in range(n):
+def _factor_columns(a: Doubles, pivots: Longs, n: int, first: int, end: int) -> bool:
+    """Eliminates in these columns. Those after them only get the exchanges of rows."""
+    for k in range(first, end):
         best = k
         for i in range(k + 1, n):
             if abs(a[i * n + k]) > abs(a[best * n + k]):
@@ -26,9 +28,50 @@ def factor_dense(a: Doubles, pivots: Longs, n: int) -> bool:
             row = shift(a, i * n)
             multiple = row[k] = row[k] * top[k]
             if multiple != 0.0:
-                for j in range(k + 1, n):
+                for j in range(k + 1, end):
                     row[j] -= multiple * top[j]
     return True
+
+
+@native
+def _subtract_four(row: Doubles, multiples: Doubles, rows: Doubles, stride: int, width: int) -> None:
+    m0, m1, m2, m3 = multiples[0], multiples[1], multiples[2], multiples[3]
+    r1, r2, r3 = shift(rows, stride), shift(rows, 2 * stride), shift(rows, 3 * stride)
+    if m0 != 0.0 or m1 != 0.0 or m2 != 0.0 or m3 != 0.0:
+        for j in range(width):
+            row[j] = row[j] - m0 * rows[j] - m1 * r1[j] - m2 * r2[j] - m3 * r3[j]
+
+
+@native
+def factor_dense(a: Doubles, pivots: Longs, n: int) -> bool:
+    """In place, with the reciprocals of the pivots on the diagonal. False if the matrix is singular."""
+    first = 0
+    while n - first > UNBLOCKED_UP_TO:
+        end = first + 4
+        if not _factor_columns(a, pivots, n, first, end):
+            return False
+        for i in range(first + 1, end):
+            for k in range(first, i):
+                add_scaled(shift(a, i * n + end), -a[i * n + k], shift(a, k * n + end), n - end)
+        for i in range(end, n):
+            _subtract_four(shift(a, i * n + end), shift(a, i * n + first), shift(a, first * n + end), n, n - end)
+        first = end
+    return _factor_columns(a, pivots, n, first, n)
+
+
+@native
+def _less_products(total: float, a: Doubles, b: Doubles, count: int) -> float:
+    """total - a @ b. A long sum is taken in four parts, so that no addition waits for the last."""
+    done = count - count % 4 if count >= UNBLOCKED_UP_TO else 0
+    if done:
+        s0 = s1 = s2 = s3 = 0.0
+        for k in range(done // 4):
+            p, q = shift(a, 4 * k), shift(b, 4 * k)
+            s0, s1, s2, s3 = s0 + p[0] * q[0], s1 + p[1] * q[1], s2 + p[2] * q[2], s3 + p[3] * q[3]
+        total -= (s0 + s1) + (s2 + s3)
+    for j in range(done, count):
+        total -= a[j] * b[j]
+    return total
 
 
 @native
@@ -36,14 +79,9 @@ def solve_dense(a: Doubles, pivots: Longs, n: int, b: Doubles) -> None:
     for i in range(n):
         total = b[pivots[i]]
         b[pivots[i]] = b[i]
-        for j in range(i):
-            total -= a[i * n + j] * b[j]
-        b[i] = total
+        b[i] = _less_products(total, shift(a, i * n), b, i)
     for i in range(n - 1, -1, -1):
-        total = b[i]
-        for j in range(i + 1, n):
-            total -= a[i * n + j] * b[j]
-        b[i] = total * a[i * n + i]
+        b[i] = _less_products(b[i], shift(a, i * n + i + 1), shift(b, i + 1), n - i - 1) * a[i * n + i]
 
 
 @native

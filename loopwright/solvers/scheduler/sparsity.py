@@ -20,7 +20,7 @@ class Plan:
 
 def plan(rows: np.ndarray, columns: np.ndarray, n: int) -> Plan:
     """For a matrix of n x n with entries at (rows, columns), and a full diagonal."""
-    if n > DENSE_UP_TO:
+    if n > DENSE_UP_TO and len(rows) < n * n / 2:
         position = _minimum_degree(rows, columns, n)
         keys = _filled(position[rows], position[columns], n)
         if len(keys) < n * n / 2:

@@ -44,7 +44,7 @@ def test_it_works_in_plant_units():
     assert shifted["y_hat"] == pytest.approx(plain["y_hat"] + 27)
 
 
-def test_a_large_filter_runs_in_numpy_and_equals_its_independent_parts(wired):
+def test_a_large_filter_runs_natively_and_equals_its_independent_parts(wired):
     poles = np.linspace(-1, -2, 30)
     ones = {"y": b.Constant(np.ones(30)), "u": b.Constant(0.5)}
     small = drive(b.KalmanFilter((poles[-1], 1), Qc=1, R=1, sample_time=1), [1.0] * 4, 0.5)
@@ -53,7 +53,7 @@ def test_a_large_filter_runs_in_numpy_and_equals_its_independent_parts(wired):
         d = wired(ones | {"filter": kind(given, Qc=1, R=1, sample_time=1)}, "y filter.y", "u filter.u")
         result = d.simulate(times=range(4))
         assert result["filter.x"][:, -1] == pytest.approx(small["x"])
-        assert "NumPy" in result.python_blocks["filter"]
+        assert not result.python_blocks
 
 
 def test_runs_with_noise_repeat_bit_for_bit_and_the_noise_is_the_same_with_any_solver(wired):

@@ -22,7 +22,7 @@ from loopwright.compiler.tracing.linking import differences, native_function
 from loopwright.compiler.tracing.operations import NUMERIC
 from loopwright.compiler.tracing.primitives import uniform
 from loopwright.compiler.tracing.rebinding import rebound
-from loopwright.compiler.tracing.rolling import find_loops
+from loopwright.compiler.tracing.rolling import Schedule
 from loopwright.compiler.tracing.tracer import SCALAR_RULES
 
 POINTS = np.random.default_rng(0).uniform(-2, 2, (30, 3))
@@ -185,7 +185,7 @@ def test_code_that_keeps_its_arguments_sees_only_numbers(wired):
 )
 def test_outputs_that_follow_one_formula_become_loops(function, n):
     trace, point = capture(function, n + 2), np.random.default_rng(n).normal(size=n + 2)
-    assert sum(loop.size for loop in find_loops(trace, set())) >= n - 1
+    assert len(Schedule(trace).fills[len(trace.instructions)].singles) <= 5
     assert_allclose(native_function(trace)(point), function(point), rtol=1e-15)
 
 
