@@ -12,6 +12,7 @@ from typing import Any
 from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.blocks.subsystems import Enable, Outport
 from loopwright.compiler.tracing.graph import Graph
+from loopwright.compiler.tracing.terms import terms
 from loopwright.diagrams.assembly.latches import Frozen, Latches
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.methods import SEES_OUTPUTS, Method
@@ -83,6 +84,7 @@ class Pass:
     tamper: changes a signal on its way to those who read it.
     delayed: stands in for the delay lines.
     forced: the sides of some crossings, by their numbers. None leaves an `if` unfrozen.
+    shifts: what is added to some continuous states, by their numbers, before the blocks see them.
     """
 
     def __init__(
@@ -93,8 +95,9 @@ class Pass:
         tamper: Callable[[Line, Nodes], Nodes] | None = None,
         delayed: dict[Node, Nodes] | None = None,
         forced: Mapping[int, float | None] | None = None,
+        shifts: Mapping[int, float] | None = None,
     ) -> None:
-        self._forced = forced or {}
+        self._forced, self._shifts = forced or {}, shifts
         self.builder, self.layout, self.graph = builder, builder.layout, builder.graph
         self._at_instant, self._latched, self._tamper, self._delayed = at_instant, latched, tamper, delayed
         self._times = builder.load(TIME) + builder.load(LAST_INSTANT)
@@ -276,12 +279,16 @@ class Pass:
         agrees = builder.fold("and", [graph.add("eq", pair) for pair in pairs] + ([] if guard is None else [guard]))
         return builder.select(agrees, builder.apply(method, arguments, agrees), results)
 
+    def _shifted(self, node: Node) -> Nodes:
+        states = enumerate(terms(self.graph, self.state(node, "x")), node.places.x)
+        return [(x + (self._shifts or {}).get(number, 0.0)).node for number, x in states]
+
     def _arguments(self, node: Node, name: str, inputs: list[Nodes] | None) -> Nodes:
         if inputs is None:
             inputs = [self.values[source] if source else [] for source in node.sources]
         arguments, sizes = list(self._times), node.sizes
         if sizes.x:
-            arguments += self.state(node, "x")
+            arguments += self._shifted(node) if self._shifts else self.state(node, "x")
         if sizes.z:
             arguments += self.state(node, "z")
         if sizes.crossings:

@@ -11,8 +11,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from loopwright.blocks.block import Block
 from loopwright.blocks.functions import UserBlock
 from loopwright.blocks.staircase import NEVER_ZERO
+from loopwright.blocks.usercode.purity import is_plain_mathematics
 from loopwright.compiler.tracing.graph import Graph, Trace
 from loopwright.compiler.tracing.operations import BOOLEAN
 from loopwright.compiler.tracing.switching import CORNERS, STAIRS, conditions, declared_switches
@@ -20,6 +22,8 @@ from loopwright.compiler.tracing.terms import Term, terms
 from loopwright.diagrams.assembly.methods import Method
 from loopwright.diagrams.assembly.nodes import Node
 
+MOST_CORNERS = 16  # in one method. More are those of a vector, and too dear to watch for no more than a suspicion
+MOST_UPSTREAM = 50
 _JUMPS = {"lt", "le", "sign", "copysign", *STAIRS}
 _STEPWISE = BOOLEAN | {"sign", *STAIRS} - {"fmod"}
 # These may have no value beyond the switch that guards them, as in `sqrt(h) if h > 0 else 0`.
@@ -51,7 +55,7 @@ class Latches:
     def __init__(self, method: Method) -> None:
         self.method, self.is_whole = method, method.trace is not None
         self.trace = self._traced()
-        self.switches = _switches(self.trace, self._moving_inputs())
+        self.switches = _switches(self.trace, self._moving_inputs(), self._timed_inputs())
         self.is_stair = [self.trace.instructions[node][0] in STAIRS for node in self.switches]
         self.n_anchors = sum(self.is_stair)
         self.n_crossings = len(self.switches) + self.n_anchors
@@ -62,7 +66,7 @@ class Latches:
         method = self.method
         if method.trace:
             return method.trace
-        if method.name in method.node.block.python_methods:
+        if method.name in method.node.block.python_methods and not _is_self_contained(method.node.block):
             return Graph().trace([], method.n_arguments)
         return conditions(lambda: method.function(tracing=True), method.n_arguments)
 
@@ -79,6 +83,15 @@ class Latches:
         delayed = 2 + node.sizes.x + node.sizes.z + 2 * node.sizes.crossings
         parts += [slice(0, 1), slice(2, 2 + node.sizes.x), slice(delayed, delayed + node.sizes.delayed)]
         return {position for part in parts for position in range(part.start, part.stop)}
+
+    def _timed_inputs(self) -> set[int]:
+        """Time, and the wires that follow time alone. The error control has no state by which to notice them."""
+        parts = [
+            part
+            for part, source in zip(self.method.inputs, self.method.node.sources)
+            if source and _follows_time(source.node)
+        ]
+        return {0, *(position for part in parts for position in range(part.start, part.stop))}
 
     def crossings_of(self, crossing: int) -> range:
         """All those of the same switch as this one, by their places in the diagram."""
@@ -135,20 +148,35 @@ class Latches:
         return frozen
 
 
-def _switches(trace: Trace, moving_inputs: set[int]) -> list[int]:
-    """The nodes that can jump within a step, and the corners that could hide such a jump or a pulse in time."""
+def _follows_time(node: Node) -> bool:
+    upstream, seen = [node], {node}
+    for reached in upstream:
+        if reached.sizes.x or len(seen) > MOST_UPSTREAM:
+            return False
+        new = {source.node for source in reached.sources if source and source.node.rate.continuous} - seen
+        seen |= new
+        upstream += new
+    return node.rate.continuous
+
+
+def _is_self_contained(block: Block) -> bool:
+    return isinstance(block, UserBlock) and all(map(is_plain_mathematics, filter(callable, block.parameters.values())))
+
+
+def _switches(trace: Trace, moving_inputs: set[int], timed_inputs: set[int]) -> list[int]:
+    """The nodes that can jump within a step, and the corners that could hide such a jump or a pulse."""
     declared, instructions = declared_switches(trace, 0), trace.instructions
     moving: set[int] = set()
     timed: set[int] = set()
     candidates = []
     for node, (operation, operands, detail) in enumerate(instructions):
-        if (operation == "input" and detail == 0) or not timed.isdisjoint(operands):
+        if (operation == "input" and detail in timed_inputs) or not timed.isdisjoint(operands):
             timed.add(node)
         if (operation == "input" and detail in moving_inputs) or not moving.isdisjoint(operands):
             candidates.append(node)
             if operation not in _STEPWISE:
                 moving.add(node)
-    tested: set[int] = set()
+    tested = _treacherous_corners(trace, candidates)
     switches = []
     for node in reversed(candidates):
         operation, operands, _ = instructions[node]
@@ -160,6 +188,29 @@ def _switches(trace: Trace, moving_inputs: set[int]) -> list[int]:
         if node not in declared and (is_jump or (operation in CORNERS and (node in tested or node in timed))):
             switches.append(node)
     return switches[::-1]
+
+
+def _treacherous_corners(trace: Trace, moving: list[int]) -> set[int]:
+    """Those that may add up to a pulse, which takes three bends, or to a jump, as in v / abs(v)."""
+    instructions = trace.instructions
+    corners = {node for node in moving if instructions[node][0] in CORNERS}
+    found: set[int] = set()
+    if not 0 < len(corners) <= MOST_CORNERS:
+        return found
+    within: dict[int, set[int]] = {}  # the corners and the inputs that each value is made of
+    for node in moving:
+        operation, operands, _ = instructions[node]
+        own = within[node] = set().union(*(within.get(operand, ()) for operand in operands))
+        if node in corners or operation == "input":
+            own.add(node)
+        for source in own - corners if len(own & corners) > 1 else ():
+            bends = [corner for corner in own & corners if source in within[corner]]
+            if len(bends) + sum(instructions[corner][0] == "fabs" for corner in bends) >= 3:
+                found.update(bends)
+        if operation == "div" and operands[0] in within:
+            divisors = [corner for corner in within.get(operands[1], ()) if instructions[corner][0] == "fabs"]
+            found.update(corner for corner in divisors if within[corner] & within[operands[0]])
+    return found
 
 
 def _signed(holds: Term, distance: Term) -> Term:

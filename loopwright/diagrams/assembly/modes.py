@@ -42,12 +42,15 @@ class Surface(NamedTuple):
 
     order: which derivative of the crossing the switch acts on.
     kick: for a contact, what its bounces did to the states. Its share is then the force that takes their place.
+    aside: if the two sides do not differ on the surface itself, as those of v / abs(v) do not, the change of the
+        states that leads to the high side, and its negative to the low.
     """
 
     leader: int
     members: tuple[Member, ...]
     order: int
     kick: tuple[tuple[int, float], ...] = ()
+    aside: tuple[tuple[int, float], ...] = ()
 
 
 class Mode(NamedTuple):
@@ -87,9 +90,11 @@ class ModeEquations:
 
     def _pass(self, corner: Sequence[bool], at_instant: bool) -> Pass:
         forced: dict[int, float | None] = dict.fromkeys(self._mode.released)
+        shifts: dict[int, float] = {}
         for surface, is_high in zip(self._mode.surfaces, corner):
             forced |= {member.crossing: member.high if is_high else member.low for member in surface.members}
-        return Pass(self._equations.builder, at_instant, latched=not at_instant, forced=forced)
+            shifts |= {i: shifts.get(i, 0.0) + (change if is_high else -change) for i, change in surface.aside}
+        return Pass(self._equations.builder, at_instant, latched=not at_instant, forced=forced, shifts=shifts)
 
     def _slope(self, k: int) -> list[Term]:
         slope = terms(self._graph, self._outputs[k]["derivative"])

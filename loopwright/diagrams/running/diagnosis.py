@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -73,8 +74,11 @@ def diagnose(status: int, scheduler: Scheduler, equations: Equations, allow_nan:
     if status == state.STALLED:
         what = (
             "chatters on a switch or is too stiff for this solver: the steps stay so short that the run would not end. "
-            "Smooth the switch, as with tanh for sign, or give it hysteresis; for stiffness use solver='auto'"
+            "Smooth the switch, as with tanh for sign, or give it hysteresis"
         )
+        what += "" if run.stepper.automatic else "; for stiffness use solver='auto'"
+        for path, reason in itertools.islice(equations.python_blocks.items(), 1):
+            what += f". A switch can be followed only in code that is traced, and {path} ran in Python ({reason})"
     elif status == state.STEP_TOO_SMALL:
         what = (
             f"(now {run.arrays['x'][index]:.3g}) changes too fast for even the shortest step; it may grow without bound"

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from loopwright.blocks.staircase import NEVER_ZERO
 from loopwright.blocks.subsystems import Trigger
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.linking import CallFailed, Linker, Program
@@ -20,6 +22,9 @@ from loopwright.solvers.scheduler.tolerances import NOISE_MARGIN, RESOLUTION
 MOST_INTERACTING = 4  # surfaces; each doubles the work
 MOST_CHANGES = 200  # of mode, in next to no time
 PATIENCE = 32  # changes of side, before an `if` that cannot be followed is left to the error control
+THRASHING = 4  # such changes, after which the surfaces that meet at the state are looked at together
+# Where the two sides of a surface are evaluated, in turn: how far apart as a share of its blur, and with what bias.
+PLACINGS = ((0.0, 0), (1e-5, 0), (1.0, 0), (1e-5, -1), (1e-5, 1))
 FINE = 1e-4  # stairs lower than this share of the result are left to the error control
 
 
@@ -102,10 +107,13 @@ class Sliding:
             equations.modes[mode] = ModeEquations(equations, mode)
         return equations.modes[mode]
 
-    def _results(self, mode: Mode, x: Floats) -> Floats:
+    def _slope(self, mode: Mode, x: Floats) -> Floats:
+        return self._results(mode, x, "derivative")
+
+    def _results(self, mode: Mode, x: Floats, program: str = "surfaces") -> Floats:
         point = self._memory.copy()
         point[self._layout.sections["x"]] = x
-        return self._function(self._of(self._traced, mode).programs["surfaces"], self._linker(self._traced))(point)
+        return self._function(self._of(self._traced, mode).programs[program], self._linker(self._traced))(point)
 
     def _report(self, mode: Mode, x: Floats) -> Report:
         n, m = len(self._of(self._traced, mode).levels), len(mode.surfaces)
@@ -202,57 +210,119 @@ class Sliding:
 
     def _enter(self, culprit: int, degree: int) -> bool:
         """Goes over to sliding, if the chatter is that."""
-        watch, old = self._watch, self._mode.surfaces
+        watch, old, is_sure = self._watch, self._mode.surfaces, degree != state.SUSPECT
         taken = {member.crossing: member.low for surface in old for member in surface.members}
         recent = np.flatnonzero(watch["last"] >= max(watch["since"][culprit], self._run.start)).tolist()
         group = [k for k in recent if k not in taken and (watch["streak"][k] or watch["resets"][k] or k == culprit)]
         # Swings of any height are those of real switching, unless time can no longer go on.
-        leaders = [k for k in group if degree == state.HOPELESS or self._swing(k) <= 1e-3 * watch["peak"][k]]
+        leaders = [k for k in group if is_sure or self._swing(k) <= 1e-3 * watch["peak"][k]]
+        if degree == state.LANDED:
+            leaders = [k for k in leaders if watch["last"][k] == self._run.t]
+            recent = [k for k in recent if watch["last"][k] == self._run.t]
         if not (self._run.nx and self._run.watch.active and leaders):
             return False
-        probe, bounces = self._probe, watch["resets"][group].any()
+        leaders = [k for k in leaders if is_sure or self._swing(k) <= self._blur(k)]
+        if watch["resets"][group].any():
+            return self._hold(self._contacts(leaders, recent, taken), degree)
+        if self._changes >= THRASHING and self._run.t - self._changed_at < 1e-7 * self._length and self._untangle():
+            return True
+        # A switch may show its effect only while the others are on, or only a little way off its surface.
+        highs = {member.crossing: member.high for surface in old for member in surface.members}
+        attempts = itertools.product(PLACINGS, (taken, highs) if old else (taken,))
+        return any(self._hold(self._switches(leaders, others, *placing), degree) for placing, others in attempts)
+
+    def _untangle(self) -> bool:
+        """Where surfaces meet, finds the one to slide on and the sides to which that leaves the others."""
+        probe, sides, old = self._probe, self._run.arrays["side"], self._mode.surfaces
+        taken = {member.crossing: member.high for surface in old for member in surface.members}
+        is_near = abs(probe.crossings(self._x, taken)) < 10 * RESOLUTION * self._watch["peak"][: len(sides)]
+        near = [k for k in np.flatnonzero(is_near).tolist() if k not in taken and k not in self._mode.released]
+        before = sides.copy()
+        for leader in near if 1 < len(near) <= MOST_INTERACTING else ():
+            others = [k for k in near if k != leader]
+            for choice in itertools.product((1.0, -1.0), repeat=len(others)):
+                sides[others], x = choice, self._x
+                for k, side in zip(others, choice):
+                    x = probe.moved(k, x, taken, side * 1e-3 * self._blur(k))
+                outcome = probe.switch(leader, x, self._blur(leader), taken, 0.0, 0)
+                if outcome and self._may_slide(outcome[0]):
+                    surface, x = outcome
+                    rates = probe.gradients(x, taken) @ np.append(self._slope(self._with([*old, surface], x), x), 1.0)
+                    own = {member.crossing for member in surface.members}
+                    is_left = all(rates[k] * side >= 0 for k, side in zip(others, choice) if k not in own)
+                    if is_left and self._try(old, [surface], x, 0.0):
+                        return True
+        sides[:] = before
+        return False
+
+    def _switches(
+        self, leaders: list[int], taken: dict[int, float], apart: float, bias: int
+    ) -> tuple[list[Surface], Floats]:
+        def examine(k: int, x: Floats, claimed: dict[int, float]) -> tuple[Surface, Floats] | None:
+            blur = self._blur(k)
+            distance = apart and max(apart * blur, self._probe.rounding(k, x))
+            return self._probe.switch(k, x, blur + 2 * self._swing(k), claimed, distance, bias)
+
+        return self._gather(leaders, taken, examine)
+
+    def _contacts(self, leaders: list[int], recent: list[int], taken: dict[int, float]) -> tuple[list[Surface], Floats]:
+        def examine(k: int, x: Floats, claimed: dict[int, float]) -> tuple[Surface, Floats] | None:
+            flight = {j: self._watch["flight"][j].item() for j in recent if j not in claimed}
+            return self._probe.contact(k, x, flight, flight | claimed, self._watch["kick"])
+
+        found, x = self._gather(leaders, taken, examine)
+        # A reset that does more than turn the motion round, as a counter's does, has no limit.
+        rest = np.delete(self._watch["kick"] / self._probe.sizes, [i for surface in found for i, _ in surface.kick])
+        return [] if np.any(abs(rest) > 1e-6) else found, x
+
+    def _gather(
+        self, leaders: list[int], taken: dict[int, float], examine: Callable[..., tuple[Surface, Floats] | None]
+    ) -> tuple[list[Surface], Floats]:
+        """The different surfaces of these crossings, and the state put on them."""
         found: list[Surface] = []
         x, claimed = self._x, dict(taken)
         for k in leaders:
-            if k in claimed or (degree != state.HOPELESS and self._swing(k) > self._blur(k)):
-                continue
-            if bounces:
-                flight = {j: watch["flight"][j].item() for j in recent if j not in claimed}
-                outcome = probe.contact(k, x, flight, flight | claimed, watch["kick"])
-            else:
-                outcome = probe.switch(k, x, self._blur(k) + 2 * self._swing(k), claimed)
+            outcome = None if k in claimed else examine(k, x, claimed)
             if outcome and self._may_slide(outcome[0]):
                 found, x = [*found, outcome[0]], outcome[1]
                 claimed |= {member.crossing: member.low for member in outcome[0].members}
-        if bounces:  # a reset that does more than turn the motion round, as a counter's does, has no limit
-            rest = np.delete(watch["kick"] / probe.sizes, [i for surface in found for i, _ in surface.kick])
-            if np.any(abs(rest) > 1e-6):
-                return False
-        choices = [found, *([surface] for surface in found)] if len(found) > 1 else [found]
-        return any(self._try(new, x) for new in choices if new)
+        return found, x
+
+    def _hold(self, candidates: tuple[list[Surface], Floats], degree: int) -> bool:
+        """Adds all of these surfaces or one, beside those that hold already or in the place of one."""
+        found, x = candidates
+        least = NEVER_ZERO * 2 if degree == state.LANDED else 0.0  # what has merely been stopped needs no contact
+        choices = [found, *([surface] for surface in found)] if len(found) > 1 else [found] * len(found)
+        if any(self._try(self._mode.surfaces, new, x, least) for new in choices):
+            return True
+        sides = self._run.arrays["side"]
+        for new, old, is_high in itertools.product(choices, self._mode.surfaces, (True, False)):
+            before = sides.copy()
+            if self._try([s for s in self._mode.surfaces if s != old], new, self._exit(old, is_high, x), least):
+                return True
+            sides[:] = before
+        return False
 
     def _may_slide(self, surface: Surface) -> bool:
         """A trigger counts the switchings, of which there would be no end."""
         blocks = [self._layout.crossings[member.crossing][0].block for member in surface.members]
         return bool(blocks) and not any(isinstance(block, Trigger) for block in blocks)
 
-    def _try(self, new: list[Surface], x: Floats) -> bool:
-        """Adds these surfaces if they hold the state. Those that they push it off are left."""
-        surfaces = [*self._mode.surfaces, *new]
-        while True:
-            mode = self._with(surfaces, x)
-            if mode.interacts and len(surfaces) > MOST_INTERACTING:
-                return False
-            report = self._report(mode, x)
-            # A switch must pull towards its surface, and a contact push towards the side of the flight.
-            senses = [self._flight(surface) if surface.kick else -1.0 for surface in mode.surfaces]
-            holds = (report.margins > 0) & (report.pulls * senses > 0)
-            lost = [surface for surface, held in zip(mode.surfaces, holds) if not held]
-            if not lost:
-                break
-            surfaces = [surface for surface in surfaces if surface in new or surface not in lost]
-            if len(surfaces) == len(mode.surfaces):
-                return False
+    def _try(self, kept: Sequence[Surface], new: list[Surface], x: Floats, least: float) -> bool:
+        """Goes over to these surfaces if they hold the state, with margins above `least`."""
+        mode = self._with([*kept, *new], x)
+        if mode.interacts and len(mode.surfaces) > MOST_INTERACTING:
+            return False
+        report = self._report(mode, x)
+        # A switch must pull towards its surface, and a contact push towards the side of the flight.
+        senses = [self._flight(surface) if surface.kick else -1.0 for surface in mode.surfaces]
+        holds = (report.margins > least) & (report.pulls * senses > 0)
+        if not all(held for surface, held in zip(mode.surfaces, holds) if surface in new):
+            return False
+        if not holds.all():  # the new ones push it off the others
+            for surface, share, held in zip(mode.surfaces, report.shares, holds):
+                x = x if held else self._exit(surface, share > 0.5, x)
+            return self._try([s for s, held in zip(mode.surfaces, holds) if held and s not in new], new, x, least)
         began = min(self._watch["since"][surface.leader] for surface in new)
         self._change(mode, x)
         if self._run.t - began < 1e-9 * self._length and not new[0].kick:
@@ -282,20 +352,24 @@ class Sliding:
             edges = record.arrays["edges"][: record.n_edges, 0]
             record.n_edges = min(record.n_edges, int(np.searchsorted(edges, began, side="right")))
 
+    def _exit(self, surface: Surface, is_high: bool, x: Floats) -> Floats:
+        """Takes the sides beyond a surface. The state must start there too, whatever it has drifted."""
+        exits, leader = {m.crossing: m.high if is_high else m.low for m in surface.members}, surface.leader
+        self._run.arrays["side"][list(exits)] = list(exits.values())
+        clearance = 1e-3 * (RESOLUTION * self._peaks[leader] + 4 * self._probe.rounding(leader, x))
+        return self._probe.moved(leader, x, exits, exits[leader] * clearance)
+
     def _leave(self) -> None:
-        mode, x, probe, sides = self._mode, self._x, self._probe, self._run.arrays["side"]
+        mode, x, sides = self._mode, self._x, self._run.arrays["side"]
         report, levels = self._report(mode, x), self._of(self._traced, mode).levels
         has_jumped = abs(report.levels - self._watch["levels"][1 : 1 + len(levels)]) > report.slack
         jumped = {owner for (owner, _), flag in zip(levels, has_jumped) if flag}
         # One at a time, the furthest out first: without it, the others may hold.
         leaving = jumped or {int(np.argmin(np.nan_to_num(report.margins, nan=-np.inf)))}
         for j in leaving:
-            surface, share = mode.surfaces[j], report.shares[j]
-            exits = {m.crossing: m.high if share > 0.5 else m.low for m in surface.members}
-            sides[list(exits)] = list(exits.values())
-            if not jumped:  # it must start on the side that it leaves to, whatever it has drifted
-                clearance = 1e-3 * (RESOLUTION * self._peaks[surface.leader] + 4 * probe.rounding(surface.leader, x))
-                x = probe.moved(surface.leader, x, exits, exits[surface.leader] * clearance)
+            surface = mode.surfaces[j]
+            moved = self._exit(surface, report.shares[j] > 0.5, x)
+            x = x if jumped else moved
             if not surface.kick:
                 sides[surface.leader] = 0.0  # so that leaving is an event
         self._change(self._with([s for j, s in enumerate(mode.surfaces) if j not in leaving], x), x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
@@ -70,14 +71,18 @@ class Probe:
         """How uncertain a crossing is for the last digits of the states and of time."""
         return float(EPS * abs(self.gradients(x, {})[crossing]) @ abs(np.append(1e3 * x, 16 * self.memory[TIME])))
 
-    def moved(self, crossing: int, x: Floats, sides: Sides, level: float = 0.0) -> Floats:
-        """The nearest state at which the crossing has that value."""
+    def _normal(self, crossing: int, x: Floats, sides: Sides) -> Floats:
+        """The least change of the state that raises the crossing by one."""
         gradient = self.gradients(x, sides)[crossing, :-1]
         scaled = gradient * self.sizes
         if not scaled.any():
-            return x
+            return 0 * x
         direction = self.sizes * (scaled / abs(scaled).max())
-        return x + direction / (gradient @ direction) * (level - self.crossings(x, sides)[crossing])
+        return direction / (gradient @ direction)
+
+    def moved(self, crossing: int, x: Floats, sides: Sides, level: float = 0.0) -> Floats:
+        """The nearest state at which the crossing has that value."""
+        return x + self._normal(crossing, x, sides) * (level - self.crossings(x, sides)[crossing])
 
     def stopped(self, crossing: int, x: Floats, sides: Sides, push: Floats, rate: float = 0.0) -> Floats:
         """The state, moved in the direction of `push` until the crossing changes at that rate."""
@@ -109,11 +114,15 @@ class Probe:
         multiples = np.outer(gradients[:, pivot] / gradients[leader, pivot], gradients[leader])
         return (gradients[:, pivot] != 0) & np.isclose(gradients, multiples, rtol=1e-6, atol=0).all(axis=1)
 
-    def switch(self, leader: int, x: Floats, reach: float, taken: Sides) -> tuple[Surface, Floats] | None:
+    def switch(
+        self, leader: int, x: Floats, reach: float, taken: Sides, apart: float, bias: int
+    ) -> tuple[Surface, Floats] | None:
         """The surface on which a crossing switches, and the state put on it. None if it has no effect on the states.
 
         reach: a value of the crossing that is clear of the chatter.
         taken: the sides of the crossings that belong to other surfaces.
+        apart: the value of the crossing, up and down, at which the two sides are evaluated.
+        bias: 1 or -1 moves both that way, so that one is on the surface itself. A limit may forbid the other side.
         """
         gradients = self.gradients(x, taken)
         if not gradients[leader, :-1].any():
@@ -126,12 +135,18 @@ class Probe:
         fixed = {k: self.memory[self._sections["side"]][k] for k in others} | dict(taken)
         members = self._members(leader, on, offset, fixed)
         low, high = _corners(members, taken)
-        push = self.slope(on, high) - self.slope(on, low)
+        # Two digits are enough, and let later runs use the programs that this one compiles.
+        aside = np.array([float(f"{change:.1e}") for change in self._normal(leader, x, taken) * apart])
+        on = on + bias * aside
+        push = self.slope(on + aside, high) - self.slope(on - aside, low)
         if not (members and push.any() and np.isfinite(push).all()):
             return None
         parts = gradients[leader, :-1] * push
         if abs(parts.sum()) > 1e-9 * abs(parts).sum():
-            return Surface(leader, members, 1), on
+            shifts = tuple((i, aside.item(i)) for i in np.flatnonzero(aside).tolist())
+            return Surface(leader, members, 1, (), shifts), on
+        if apart:
+            return None
         moving = self.stopped(leader, on, low, push, abs(self.rate(leader, x, low)) or reach)
         on = self.stopped(leader, on, low, push)
         return Surface(leader, self._members(leader, on, offset + moving - on, taken), 2), on
@@ -169,7 +184,9 @@ class Probe:
         above = self.moved(leader, x, flight, flight[leader] * 1e-6 * float(abs(gradients[leader, :-1]) @ self.sizes))
         is_own |= self._parallel(self.gradients(above, flight), leader)
         members = tuple(Member(k, flight[k], flight[k], False) for k in sorted(group) if is_own[k])
-        direction = [(i, float(f"{kick[i] / abs(kick).max():.9g}")) for i in np.flatnonzero(kick).tolist()]
+        # It is of the size of the slopes, to which it is added.
+        size = 16.0 ** round(math.log(abs(self.slope(on, flight)[kick != 0]).max() or 1.0, 16))
+        direction = [(i, size * float(f"{kick[i] / abs(kick).max():.9g}")) for i in np.flatnonzero(kick).tolist()]
         return Surface(leader, members, 2, tuple(direction)), on
 
     def interact(self, surfaces: Sequence[Surface], x: Floats) -> bool:

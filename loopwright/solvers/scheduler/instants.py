@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from loopwright.solvers.scheduler.calendar import arrive, plan
+from loopwright.solvers.scheduler.landing import note_landing
 from loopwright.solvers.scheduler.native import EPS, all_finite, call, copy, native, shift, sign
 from loopwright.solvers.scheduler.recording import record_now, write_row
 from loopwright.solvers.scheduler.state import (
@@ -138,6 +139,8 @@ def _iterate_events(run: Run) -> int:
         if not moved:
             return GOING
         copy(states, run.x, run.nx)
+        if jumped and changes:
+            note_landing(run)
     return UNSETTLED
 
 

@@ -26,10 +26,14 @@ TO_PROBE = PROBE**_POWERS @ TO_MONOMIALS
 @native
 def _sample(run: Run, t: float, out: Doubles) -> int:
     move_to(run, t)
-    status = call(run.watched, run.memory, out)
+    return call(run.watched, run.memory, out)
+
+
+@native
+def _note_heights(run: Run, values: Doubles) -> None:
+    """Of a sample from before any event. Those beyond one show a motion that will never happen."""
     for i in range(run.n_crossings):
-        run.watch.height[i] = max(run.watch.height[i], out[i] * run.side[i])
-    return status
+        run.watch.height[i] = max(run.watch.height[i], values[i] * run.side[i])
 
 
 @native
@@ -173,6 +177,7 @@ def locate(run: Run, end: float) -> tuple[float, bool]:
                 high = right if k == SAMPLES - 1 else left + k * (right - left) / (SAMPLES - 1)
                 watch.trusted = 0.0
                 return _bisect(run, low, high, resolution)
+            _note_heights(run, shift(watch.samples, k * stride))
         if right >= end:
             break
         left, span = right, 2 * span
@@ -192,6 +197,7 @@ def _bisect(run: Run, low: float, high: float, resolution: float) -> tuple[float
             high = middle
         else:
             low = middle
+            _note_heights(run, watch.samples)
     high = max(high, run.t + resolution)
     if _sample(run, high, watch.samples):
         return math.nan, False

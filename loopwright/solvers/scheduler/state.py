@@ -23,7 +23,8 @@ ARRIVED, SETTLED, FLOWING = range(3)
 EXPLICIT, ROSENBROCK, FOREIGN = range(3)
 WARN, STOP, FAIL = range(3)
 SILENT = 2.0  # in place of a direction: the crossing stands for an `if`, and has no events
-SUSPECT, HOPELESS = 1, 2  # degrees of chatter. Time cannot go on through the second
+# Degrees of chatter. After LANDED a reset has stopped the motion dead, and through HOPELESS time cannot go on.
+SUSPECT, LANDED, HOPELESS = 1, 2, 3
 
 
 @struct
@@ -80,7 +81,7 @@ class Stepper(Struct):
     switch_votes: int  # recent steps whose stiffness spoke for the other method
     stay_votes: int  # steps in a row that spoke for this one
     fragments: int  # into which the latest steps in a row were divided, because none can be shorter
-    missed_corner: int  # whether the last step was taken again to end at a corner, and did not reach it
+    missed_corner: int  # how many steps in a row were taken again to end at a corner, and did not reach it
     can_continue: int  # whether a foreign stepper may continue without a restart
     window_steps: int
     window_crawling: int

@@ -37,6 +37,7 @@ from loopwright.solvers.scheduler.tolerances import foresee_sizes, forget_sizes,
 
 SAFETY, MAX_FACTOR, MIN_FACTOR = 0.9, 10.0, 0.2
 OVERLAP_PAYS = 4.0  # a step that is longer than a delay is repeated about this often
+MOST_MISSES = 4
 VANISHING, VANISHED = 1e-200, 1e-250
 
 
@@ -163,6 +164,7 @@ def step(run: Run) -> int:
     h_min = 4 * EPS * max(abs(run.t), 1e-30 * (run.t_final - run.start))
     step_rejected, retaken = False, False
     may_retake = stepper.adaptive and run.nx + history.n_lines > 0 and stepper.method != FOREIGN
+    may_retake = may_retake and stepper.missed_corner < MOST_MISSES  # as where a flow dies away with a square root
     # The corner that the last step just fell short of is not aimed at again.
     nearest = run.t + 1e-3 * run.scales.h_before if stepper.missed_corner else run.t
     while True:
@@ -210,7 +212,7 @@ def step(run: Run) -> int:
     if not stepper.adaptive:
         stepper.h_next = math.inf
     else:
-        stepper.missed_corner = retaken and t_end == t_new
+        stepper.missed_corner = stepper.missed_corner + 1 if retaken and t_end == t_new else 0
         stepper.fragments *= is_divided
         run.scales.waited += 1
         if (run.scales.is_noisy or stepper.method == FOREIGN) and run.scales.waited >= SHORTEST_WAIT:

@@ -197,6 +197,72 @@ def test_bounces_that_are_counted_end_in_an_error(wired):
         wired({"ball": counted}).simulate(4)
 
 
-def test_sliding_in_code_that_runs_in_python_is_an_error(wired):
-    with pytest.raises(lw.SimulationError, match="state of x chatters"):
-        wired({"x": b.ODE(lambda t, x: 0.5 - np.sign(x - 1), 2.0, compile=False)}).simulate(300)
+def test_sliding_in_code_that_runs_in_python(wired):
+    block = b.ODE(lambda t, x: 0.5 - np.sign(x - 1), 2.0, compile=False)
+    assert wired({"x": block}).simulate(300)["x"][-1] == approx(1)
+    hidden = type("Hidden", (), {"sign": staticmethod(np.sign)})
+    with pytest.raises(lw.SimulationError, match=r"state of x chatters.*ran in Python \(compile=False\)"):
+        wired({"x": block.replace(rhs=lambda t, x: 0.5 - hidden.sign(x - 1))}).simulate(300)
+
+
+@pytest.mark.parametrize(
+    ("x0", "options"),
+    [
+        (1, {"reset": "v' = -0.8*v"}),
+        (1, {"reset": "v' = 0", "direction": "falling"}),
+        (1, {"reset": "v' = -1e-6*v", "direction": "falling"}),
+        (0, {"reset": "v' = -0.5*v", "direction": "falling"}),
+    ],
+)
+@pytest.mark.parametrize(("floor", "unit"), [(0, 1), (10, 1), (0, 1e-9)])
+def test_no_ball_falls_through_the_floor(wired, x0, options, floor, unit):
+    block = b.ODE(f"h' = v; v' = {-9.81 / unit**2}", [floor + x0, 0], crossing=f"h - {floor}", **options)
+    assert wired({"ball": block}).simulate(10 * unit)["ball"][-1] == approx([floor, 0], abs=1e-9)
+
+
+def test_a_reset_that_shuts_a_valve_is_no_contact(wired):
+    tank = b.ODE("h' = q + (t > 2); q' = 0", [0, 1], crossing="h - 1", direction="rising", reset="q' = 0")
+    assert wired({"tank": tank}).simulate(4)["tank"][-1] == approx([3, 0])
+
+
+@pytest.mark.parametrize(
+    "flow",
+    ["sqrt(a - c) if a > c else 0", "sign(a - c)*sqrt(abs(a - c))", "(a - c)/sqrt(abs(a - c)) if a != c else 0"],
+)
+def test_levels_meet_through_a_square_root_valve(wired, flow):
+    result = wired({"x": b.ODE(f"q = ({flow}); a' = -q; c' = q", [2, 0])}).simulate(times=[1, 1000])
+    gap = (math.sqrt(2) - 1) ** 2
+    assert result["x"].ravel() == approx([1 + gap / 2, 1 - gap / 2, 1, 1], abs=1e-7)
+    assert result.stats.steps < 1000
+
+
+@pytest.mark.parametrize(
+    "friction",
+    [
+        lambda v, push: np.sign(v) if v != 0 else np.clip(push, -1, 1),
+        lambda v, push: v / abs(v) if v != 0 else 0.0,
+        lambda v, push: 2 * np.heaviside(v, 0.5) - 1,
+        lambda v, push: v / (abs(v) + 1e-12),
+    ],
+)
+def test_friction_with_a_case_for_standing_still(wired, friction):
+    mass = b.ODE(lambda t, x: [x[1], -x[0] - friction(x[1], -x[0])], [10.5, 0])
+    assert wired({"x": mass}).simulate(30)["x"][-1] == approx([-0.5, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize(("first", "last"), [(0.5, 1.5), (0.9, 1.9), (1.0, 2.0), (1.3, 2.3)])
+def test_the_limiting_reactant_changes(wired, first, last):
+    reactor = b.ODE("r = (1 if A > 0 and B > 0 else 0); A' = 0.2 - r; B' = 0.3 - r", [1, first])
+    assert wired({"x": reactor}).simulate(20)["x"][-1] == approx([0, last], abs=1e-8)
+
+
+def test_a_pump_that_starts_at_the_brim(wired):
+    blocks = {"feed": b.Step(5, 2, 0.5), "net": b.Sum("+-"), "h": b.Integrator(0, upper=1)}
+    d = wired(blocks | {"pump": b.Function(lambda h: 3.0 if h >= 1 else 0.0)}, "feed net.in1 h pump net.in2")
+    result = d.simulate(times=[3, 6])
+    assert [*result["h"], *result["pump"]] == approx([1, 1, 2, 0.5])
+
+
+def test_a_super_twisting_controller_learns_its_load(wired):
+    loop = b.ODE("s' = -1.5*sqrt(abs(s))*sign(s) + w + 0.3*sin(t); w' = -1.1*sign(s)", [1, 0])
+    assert wired({"x": loop}).simulate(20)["x"][-1] == approx([0, -0.3 * math.sin(20)], abs=1e-4)

@@ -21,6 +21,7 @@ PULSES = {
     "int": lambda t, at: int((t - at) / 200 + 1) - int((t - at - 0.01) / 200 + 1),
     "remainder": lambda t, at: float((t - at) % 200 < 0.01),
     "triangle": lambda t, at: max(0.0, 1 - abs(t - at) / 0.01),
+    "clip": lambda t, at: np.clip(100 * (t - at), 0, 1) - np.clip(100 * (t - at) - 1, 0, 1),
     "interp": lambda t, at: np.interp(t - at, [0, 0.01, 0.02], [0, 1, 0]),
     "text": "1 if at < t < at + 0.01 else 0",
 }
@@ -96,6 +97,24 @@ def test_a_run_goes_on_with_other_switches(wired):
     first = d.simulate(1)
     d.set("x", rhs=lambda t, x: 1.0 + math.floor(x))
     assert d.simulate(1.5 + 1 / 3, initial=first)["x"][-1] == approx(3)
+
+
+@pytest.mark.parametrize("time", [b.Clock(), b.ODE("x' = 1", 0.0)])
+def test_a_ramped_dose_on_a_wire(wired, time):
+    dose = b.Function(lambda u: np.clip(u - 717, 0, 1) - np.clip(u - 718, 0, 1))
+    assert wired({"u": time, "f": dose, "y": b.Integrator()}, "u f y").simulate(1000)["y"][-1] == approx(1)
+
+
+def test_pulses_in_plain_code_that_is_not_compiled(wired):
+    pwm = b.Function(lambda u: 1.0 if u % 1 < 0.1 else 0.0, compile=False)
+    assert wired({"u": b.Clock(), "f": pwm, "y": b.Integrator()}, "u f y").simulate(20)["y"][-1] == approx(2, rel=1e-5)
+
+
+def test_other_code_that_is_not_compiled_sees_only_numbers(wired):
+    seen = []
+    spy = b.Function(lambda u: seen.append(u) or float(u > 0.5), compile=False)
+    wired({"u": b.Clock(), "f": spy}, "u f").simulate(1)
+    assert {type(u) for u in seen} == {np.float64}
 
 
 def test_a_pulse_in_code_that_runs_in_python(wired):
