@@ -1,6 +1,7 @@
 """The transition matrix and the noise of dx/dt = A x + noise, where A is constant on each of a few pieces of time.
 
-Each exponential is summed as a series over a short time, which is then doubled, so A may be stiff.
+Each exponential is summed as a series over a short time, which is then doubled, so A may be stiff. E is its
+difference from the identity, which keeps the digits of the slow modes.
 """
 
 from __future__ import annotations
@@ -27,13 +28,14 @@ def piecewise_transition(Qc: Floats, piece: float, pieces: int) -> Callable[[lis
         return flat[:size].reshape(n, n), flat[size:pair].reshape(n, n) if is_noisy else Qc
 
     def horner(k: Any, sums: Any, X: Any) -> Any:
-        """Towards exp(X), and the mean of exp(s X) Qc exp(s X)' for s from 0 to 1."""
+        """Towards exp(X) - I, and the mean of exp(s X) Qc exp(s X)' for s from 0 to 1."""
         (E, Q), X = unpacked(sums), X.reshape(n, n)
-        return k - 1, identity + X @ E / k, *([Qc + symmetric(X @ Q) * (2 / (k + 1))] if is_noisy else [])
+        return k - 1, (X + X @ E) / k, *([Qc + symmetric(X @ Q) * (2 / (k + 1))] if is_noisy else [])
 
     def followed(first: Any, second: Any) -> list[Any]:
-        (Phi, Q), (step, added) = unpacked(first), unpacked(second)
-        return [step @ Phi, *([step @ Q @ step.T + added] if is_noisy else [])]
+        (E, Q), (later, added) = unpacked(first), unpacked(second)
+        step = identity + later
+        return [E + later + later @ E, *([step @ Q @ step.T + added] if is_noisy else [])]
 
     series = Equations.of(horner, 1, pair, size).repeated()
     doubled = Equations.of(lambda half: followed(half, half), pair).repeated()
@@ -42,8 +44,13 @@ def piecewise_transition(Qc: Floats, piece: float, pieces: int) -> Callable[[lis
         A = slopes[:size]
         doublings = np.clip(np.ceil(np.log2(np.sqrt(A @ A) * piece / LARGEST_NORM)), 0, MOST_DOUBLINGS)
         short = piece / 2**doublings
-        sums = series(TERMS, TERMS, joined(identity, Qc)[:pair], A * short)[1:]
+        sums = series(TERMS, TERMS, joined(0 * Qc, Qc)[:pair], A * short)[1:]
         return *followed(whole, doubled(doublings, sums[:size], sums[size:] * short)), slopes[size:], A
 
     chain = Equations.of(advance, pair, pieces * size).repeated()
-    return lambda slopes: unpacked(chain(pieces, joined(identity, 0 * Qc)[:pair], joined(*slopes)))
+
+    def transition(slopes: list[Any]) -> tuple[Any, Any]:
+        E, Q = unpacked(chain(pieces, np.zeros(pair), joined(*slopes)))
+        return identity + E, Q
+
+    return transition

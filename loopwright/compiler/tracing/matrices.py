@@ -27,6 +27,7 @@ from loopwright.compiler.tracing.tracer import (
 
 MOST_UNROLLED_TERMS = 256  # of a product
 MOST_UNROLLED_ROWS = 3  # of a matrix that is factored
+LEAST_DIVIDED, MOST_LEFT = 10_000, 0.8  # entries of a matrix that is cut in two, and the share of them that remains
 SPARSE_BELOW = 0.2  # the share of a factor's entries that are not zero
 
 
@@ -145,9 +146,22 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         if in_right.mean() < in_left.mean():
             return _product(right.T, left.T).T
         return sparse_product(Entries.of(left), right)
+    if middle := _division(in_left):
+        return np.vstack([_product(left[:middle], right), _product(left[middle:], right)])
     if right.shape[1] < min(len(left), 4):  # the loops run along the rows of the result
         return _dense_product(right.T, left.T).T
     return _dense_product(left, right)
+
+
+def _division(nonzero: np.ndarray) -> int:
+    """The row at which to cut a matrix of blocks, so that much of either part is empty columns; or else 0."""
+    if nonzero.size < LEAST_DIVIDED or nonzero.mean() > MOST_LEFT:
+        return 0
+    above, below = (
+        np.logical_or.accumulate(m).sum(axis=1) * np.arange(1, len(m) + 1) for m in (nonzero, nonzero[::-1])
+    )
+    sizes = above[:-1] + below[-2::-1]
+    return int(sizes.argmin()) + 1 if len(sizes) and sizes.min() <= MOST_LEFT * nonzero.size else 0
 
 
 def _dense_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from loopwright.compiler.tracing import matrices
 from loopwright.compiler.tracing.matrices import Entries, sparse_product
@@ -41,13 +42,13 @@ def _forwarded(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class Operator:
+class Operator(NDArrayOperatorsMixin):
     """A sparse matrix that holds signals. It is known by what it and its transpose do to a dense matrix.
 
     is_matrix: whether * is the product of matrices, as it is for a csr_matrix but not for a csr_array.
     """
 
-    __array_ufunc__ = None  # so that arrays leave their operators to it
+    __array_ufunc__: Any = None  # so that arrays and tracers leave their operators to it
     ndim = 2
 
     def __init__(self, shape: Any, is_matrix: bool, times: Callable[[Any], Any], transposed: Callable[[], Any]) -> None:
@@ -56,7 +57,7 @@ class Operator:
     def __setattr__(self, *args: Any) -> Any:
         raise Untraceable("it changes a sparse matrix in place")
 
-    __setitem__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = __setattr__
+    __setitem__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = __setattr__
 
     def __getattr__(self, name: str) -> Any:
         if name == "T":

@@ -56,6 +56,29 @@ def test_a_large_filter_runs_natively_and_equals_its_independent_parts(wired):
         assert not result.python_blocks
 
 
+@pytest.mark.parametrize("noise", [{"Qc": np.linspace(1, 2, 26)}, {"Q": 0.1}])
+def test_a_large_extended_filter_of_a_stiff_linear_model_is_the_kalman_filter(noise):
+    rates = np.geomspace(0.1, 1e5, 26)
+    model = b.LinearModel(np.diag(rates[1:], -1) - np.diag(rates), np.eye(26)[:, :1], np.eye(26)[[3, 20]])
+    ys = np.random.default_rng(0).normal(size=(3, 2))
+    linear = drive(b.KalmanFilter(model, R=1, sample_time=1, **noise), ys, 0.5)
+    extended = drive(b.ExtendedKalmanFilter(b.LTI(model), R=1, sample_time=1, **noise), ys, 0.5)
+    assert extended["covariance"] == pytest.approx(linear["covariance"], abs=1e-9)
+    assert extended["x"] == pytest.approx(linear["x"], abs=1e-7)
+
+
+def test_a_large_unscented_filter_of_a_linear_model_is_the_kalman_filter(wired):
+    random = np.random.default_rng(0)
+    model = b.LinearModel(random.normal(size=(20, 20)) / 5, np.ones((20, 1)), random.normal(size=(6, 20)), dt=1.0)
+    sources = {"y": b.Function(lambda t: np.sin(t + np.arange(6))), "u": b.Constant(0.5)}
+    linear, unscented = (
+        wired(sources | {"filter": block}, "y filter.y", "u filter.u").simulate(times=range(5))
+        for block in (b.KalmanFilter(model, 0.1, 1), b.UnscentedKalmanFilter(b.LTI(model), 0.1, 1))
+    )
+    assert not unscented.python_blocks
+    assert unscented["filter.x"] == pytest.approx(linear["filter.x"], abs=1e-10)
+
+
 def test_runs_with_noise_repeat_bit_for_bit_and_the_noise_is_the_same_with_any_solver(wired):
     blocks = {
         "noise": b.GaussianNoise(seed=4, sample_time=0.1),
