@@ -20,21 +20,26 @@ from loopwright.blocks.linearizer import TimeBasedLinearizer
 from loopwright.blocks.subsystems import Inport, Outport
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.linking import CallFailed
-from loopwright.design.opened import Opened
+from loopwright.design.balance import unrest
+from loopwright.design.jumps import jumping
+from loopwright.design.opened import Opened, is_users
 from loopwright.design.pade import approximated
-from loopwright.design.trim import unrest
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.rates import is_triggered, timing_of
 from loopwright.diagrams.names import value_names
 from loopwright.diagrams.operating_point import OperatingPoint
 from loopwright.diagrams.running.instant import Instant
-from loopwright.errors import DiagramError
+from loopwright.errors import DiagramError, warn
 from loopwright.solvers.sampling import Hybrid
 from loopwright.solvers.scheduler.system import Clock, common_divisor, rational
 
 Channel = tuple[Line, int]
 MOST_TICKS = 10_000
+ON_A_JUMP = (
+    "the point is on a jump of this block, which the model leaves out. It does not show what a small change does: a "
+    "body that friction holds, for one, would not move. Linearize beside the jump, or smooth it."
+)
 
 
 def snapshot(instant: Instant, block: TimeBasedLinearizer) -> tuple[Any, str | None]:
@@ -131,7 +136,7 @@ class _Linearizer:
         columns += opened.indices(opened.places[node] for node in layout.delayed)
         if len(set(columns)) < len(columns):
             raise DiagramError("An input of the linearization is named twice.")
-        self.jacobian = opened.slopes(rows, columns)
+        self.rows, self.columns, self.jacobian = rows, columns, opened.slopes(rows, columns)
 
     def _slopes(self, ticking: Collection[Clock]) -> list[Floats]:
         """With these clocks ticking: the rates or next values of the states, the outputs, and what is delayed."""
@@ -170,6 +175,10 @@ class _Linearizer:
         return self.opened.operating_point(self.opened.point, roots)
 
     @functools.cached_property
+    def _inputs(self) -> Floats:
+        return np.array([np.atleast_1d(self._operating_point[line.name])[channel] for line, channel in self.ins])
+
+    @functools.cached_property
     def exact(self) -> Linearized:
         opened, n = self.opened, len(self.states)
         delays = [delay for node in self.layout.delayed for delay in self._delays(node)]
@@ -179,10 +188,9 @@ class _Linearizer:
             (ticks, cycle), slopes = self._ticks(), functools.cache(self._slopes)
             after = {time: np.where(jumps, slopes(clocks)[0], np.eye(*flow.shape)) for time, clocks in ticks.items()}
             system = Hybrid(flow * ~jumps, slopes(ticks[Fraction(0)])[1], taps, delays, after, cycle)
-        u0 = np.array([np.atleast_1d(self._operating_point[line.name])[channel] for line, channel in self.ins])
         y0 = opened.function(self.measured)(opened.point)
         names = (_short(self.names), _labels(self.ins), _labels(self.outs))
-        return Linearized(system, point_of(names, opened.point[self.states], u0, y0), range(self.n_own, n))
+        return Linearized(system, point_of(names, opened.point[self.states], self._inputs, y0), range(self.n_own, n))
 
     def model(self, name: str, pade_order: int | None, sample_time: float | None) -> Any:
         linear, delayed = self.exact, self.layout.delayed
@@ -225,7 +233,20 @@ class _Linearizer:
                 notes.append(f"{node.path}: it has no sample time of its own, so its output is taken as constant.")
             elif node.sizes.delayed and on_delays:
                 notes.append(f"{node.path}: {on_delays}")
+        for node in self._jumping(point):
+            notes.append(f"{node.path}: {ON_A_JUMP}")
+            warn(notes[-1])
         return notes
+
+    def _jumping(self, point: Floats) -> list[Node]:
+        layout, columns, n = self.layout, np.array(self.columns, dtype=int), len(self.states)
+        initial = np.append(layout.memory, np.zeros(len(point)))
+        sizes = np.maximum(abs(point[columns]), 1e-3 * abs(initial[columns]))
+        sizes[n : n + len(self.ins)] = np.abs(self._inputs)
+        # A discrete state of the catalogue that has no slope is a flag, which cannot move a little.
+        kept = self.opened.indices(layout.span(node, "z") for node in self.sampled if not is_users(node))
+        moves = ~np.isin(columns, kept) | (self.jacobian(point).any(axis=0) if kept else True)
+        return jumping(self.opened, point, self.rows, columns[moves].tolist(), sizes[moves])
 
 
 def _labels(channels: Sequence[Channel]) -> list[str]:

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks.functions import UserBlock
 from loopwright.compiler.tracing.derivatives import jacobian
-from loopwright.compiler.tracing.graph import Floats, Trace
+from loopwright.compiler.tracing.graph import Floats, Trace, needed_by
 from loopwright.compiler.tracing.linking import CallFailed, Linker, Program, differences
+from loopwright.compiler.tracing.rounding import magnitudes
 from loopwright.compiler.tracing.ties import across_ties, may_tie
 from loopwright.diagrams.assembly.evaluation import Nodes, Pass
 from loopwright.diagrams.assembly.nodes import Line, Node
@@ -19,7 +21,12 @@ from loopwright.diagrams.operating_point import OperatingPoint
 from loopwright.diagrams.running.diagnosis import failed_call
 from loopwright.diagrams.running.instant import Instant
 from loopwright.errors import DiagramError
-from loopwright.solvers.scheduler.state import REFRESH, STARTING, TIME
+from loopwright.solvers.scheduler.state import LAST_INSTANT, REFRESH, STARTING, TIME
+
+
+def is_users(node: Node) -> bool:
+    """Whether its equations are not the catalogue's."""
+    return isinstance(node.block, UserBlock) or node.block.runs_user_code
 
 
 class Opened:
@@ -59,7 +66,7 @@ class Opened:
     def indices(places: Iterable[slice]) -> list[int]:
         return [index for place in places for index in range(place.start, place.stop)]
 
-    def _trace(self, outputs: Nodes) -> Trace:
+    def trace(self, outputs: Nodes) -> Trace:
         return self.builder.graph.trace(outputs, len(self.point))
 
     def _compile(self, trace: Trace) -> Callable[[Floats], Floats]:
@@ -67,10 +74,18 @@ class Opened:
         return np.errstate(all="ignore")(function)
 
     def function(self, outputs: Nodes) -> Callable[[Floats], Floats]:
-        return self._compile(self._trace(outputs))
+        return self._compile(self.trace(outputs))
+
+    def needed_by(self, outputs: Iterable[int]) -> set[int]:
+        return needed_by(self.builder.graph.instructions, outputs)
+
+    def terms(self, outputs: Nodes, varied: Sequence[int]) -> Callable[[Floats], Floats]:
+        """The size of the terms that each output is made of."""
+        given = set(self.indices(self.layout.held_span(line) for line in self.layout.held if line.node.driven))
+        return self._compile(magnitudes(self.trace(outputs), given - set(varied), (TIME, LAST_INSTANT)))
 
     def jacobian(self, outputs: Nodes, wanted: Sequence[int]) -> Callable[[Floats], Floats]:
-        matrix = jacobian(self._trace(outputs), wanted)
+        matrix = jacobian(self.trace(outputs), wanted)
         entries, values = self._compile(matrix.trace), functools.cache(lambda: self.function(outputs))
 
         def dense(point: Floats) -> Floats:
@@ -86,7 +101,7 @@ class Opened:
     def slopes(self, outputs: Nodes, wanted: Sequence[int]) -> Callable[[Floats], Floats]:
         """As `jacobian`, but right too where code has a formula of its own for the very point, as for 0 / 0."""
         jacobian, values = self.jacobian(outputs, wanted), functools.cache(lambda: self.function(outputs))
-        if not (self.layout.with_user_code and may_tie(self._trace(outputs))):
+        if not (self.layout.with_user_code and may_tie(self.trace(outputs))):
             return jacobian
         return lambda point: across_ties(jacobian, lambda at: values()(at), point, wanted)
 
@@ -95,10 +110,18 @@ class Opened:
         finding = failed_call(self.linker, self.point[TIME])
         return DiagramError(finding.message if finding else "The diagram cannot be evaluated at this point.")
 
-    def operating_point(self, point: Floats, inputs: Iterable[Line]) -> OperatingPoint:
+    def operating_point(
+        self, point: Floats, inputs: Iterable[Line], corners: Sequence[tuple[Floats, float]] = ()
+    ) -> OperatingPoint:
+        """corners: on a switch, the points beside it over which the signals are averaged, with their weights."""
         layout = self.layout
         try:
-            values = self.function([v for line in layout.lines for v in self.evaluation.values[line]])(point)
+            function = self.function([v for line in layout.lines for v in self.evaluation.values[line]])
+            values = function(point)
+            if corners:
+                sides = np.array([function(corner) for corner, _ in corners])
+                mean = np.array([weight for _, weight in corners]) @ sides
+                values = np.where(np.ptp(sides, axis=0) > 1e-12 * abs(sides).max(axis=0) + 1e-100, mean, values)
         except CallFailed as failure:
             raise self.refusal() from failure.__cause__
         parts = np.split(values, np.cumsum([line.width for line in layout.lines]))

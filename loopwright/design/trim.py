@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from loopwright.compiler.tracing.graph import Floats
-from loopwright.compiler.tracing.linking import CallFailed, Program
-from loopwright.compiler.tracing.rounding import magnitudes
+from loopwright.design.balance import Balance
 from loopwright.design.opened import Opened
-from loopwright.diagrams.assembly.evaluation import Nodes
 from loopwright.diagrams.assembly.layout import Layout
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop
 from loopwright.diagrams.names import UnknownName, value_names
@@ -21,36 +19,7 @@ from loopwright.diagrams.result import Result
 from loopwright.diagrams.running.instant import Instant
 from loopwright.errors import DiagramError, warn
 from loopwright.solvers.equilibrium import TOLERANCE, Conditions, Search, Solution
-from loopwright.solvers.scheduler.state import LAST_INSTANT, TIME
-
-
-class Balance:
-    """The conditions of an equilibrium. Residual i says how fast the unknown at `places[i]` is moving."""
-
-    def __init__(self, opened: Opened) -> None:
-        layout, evaluation, graph = opened.layout, opened.evaluation, opened.builder.graph
-        self.residuals: Nodes = evaluation.gather("derivative")
-        self.places = opened.indices([layout.sections["x"]])
-        self.names = layout.every_state_name("x")
-        self.durations = [1.0] * len(self.places)  # residual i is the rate of change of its unknown times this
-
-        def require(new: Nodes, place: slice, names: list[str], durations: list[float]) -> None:
-            self.durations += durations
-            self.residuals += [graph.add("sub", pair) for pair in zip(new, opened.builder.load(place))]
-            self.places += opened.indices([place])
-            self.names += names
-
-        for node in layout.nodes:
-            if node.sizes.z and any(node.sources):  # a source's state, such as a counter, never rests
-                new = evaluation.apply(node, "rest", None) if "rest" in node.methods else evaluation.next_z(node)
-                require(new, layout.span(node, "z"), layout.state_names(node, "z"), [node.dt or 1.0] * len(new))
-            if node.sizes.delayed:
-                require(
-                    opened.evaluation.delay_input(node),
-                    opened.places[node],
-                    value_names(node.path, node.sizes.delayed, ()),
-                    np.repeat(node.delays, node.sizes.delayed // len(node.delays)).tolist(),
-                )
+from loopwright.solvers.switching import SwitchedSearch
 
 
 def trim(
@@ -63,9 +32,8 @@ def trim(
     bounds: Mapping[Any, Any],
 ) -> OperatingPoint:
     opened = Opened(instant)
-    layout, point = opened.layout, opened.point
-    point[layout.sections["ticks"]] = 1.0
     balance = Balance(opened)
+    layout, point = opened.layout, balance.point
     labels = dict(zip(balance.places, balance.names))
     fixed = {place for name in states for place in state_places(layout, name)}
     freed: dict[int, str] = {}
@@ -76,6 +44,7 @@ def trim(
     unknowns = [place for place in labels if place not in fixed]
 
     drive(inputs, layout, point)
+    follows = isinstance(guess, Result) or (isinstance(guess, Mapping) and not guess)
     if isinstance(guess, OperatingPoint | Result):
         sought = labels.keys() | _loop_places(layout)
         for place, value in memory_at(guess, layout, opened.places).items():
@@ -92,63 +61,61 @@ def trim(
         places = state_places(layout, name)
         point[places] = numbers(name, value, len(places))
 
-    residuals, names, targets = list(balance.residuals), list(balance.names), [0.0] * len(balance.residuals)
+    names, targets = list(balance.names), list[tuple[int, float]]()
     for name, value in outputs.items():
         line, channels = layout.find(name)
-        residuals += [opened.evaluation.values[line][channel] for channel in channels]
         names += [f"the output {label}" for label in value_names(str(name), len(channels), line.channels)]
-        targets += numbers(name, value, len(channels)).tolist()
+        nodes = [opened.evaluation.values[line][channel] for channel in channels]
+        targets += zip(nodes, numbers(name, value, len(channels)).tolist())
 
-    def at(values: Floats) -> Floats:
-        point[unknowns] = values
-        return point
-
-    def of_unknowns(function: Callable[[Floats], Floats], *shape: int) -> Callable[[Floats], Floats]:
-        def guarded(values: Floats) -> Floats:
-            try:
-                return function(at(values))
-            except CallFailed:
-                return np.full(shape, np.nan)
-
-        return guarded
-
-    trace = opened.builder.graph.trace(residuals, len(point))
-    given = set(opened.indices(layout.held_span(line) for line in layout.held if line.node.driven)) - set(freed)
-    function = opened.function(residuals)
-    terms = opened.linker.function(Program.compile(terms=magnitudes(trace, given, (TIME, LAST_INSTANT)))["terms"])
-    holdups = np.equal.outer(balance.places, unknowns) * np.array(balance.durations)[:, None]
-    conditions = Conditions(
-        of_unknowns(lambda vector: function(vector) - targets, len(residuals)),
-        of_unknowns(opened.jacobian(residuals, unknowns), len(residuals), len(unknowns)),
-        of_unknowns(terms, len(residuals)),
-        bool(trace.callees),
-        holdups,
-        balance.durations * (point[balance.places] - initial) - holdups @ point[unknowns],
-        *_limits(bounds, layout, unknowns),
-    )
+    plain = balance.conditions(unknowns, initial, *_limits(bounds, layout, unknowns), targets)
+    switched = _switched(balance, plain, list(labels), fixed, initial, targets)
     with np.errstate(all="ignore"):
-        search = Search(conditions, point[unknowns])
-        solution = search.solve()
-        if not solution.found:
-            raise _refusal(conditions, solution, names, [labels[place] for place in unknowns])
+        rest = switched and switched.where_held()
+        if not rest:
+            search = Search(plain, point[unknowns])
+            solution = search.solve(follows)
+            if not (solution.found or (rest := switched and switched.solve())):
+                raise _refusal(plain, solution, names, [labels[place] for place in unknowns])
+        corners = []
+        if rest:
+            (surfaces, search, solution), unknowns = rest, list(labels)
+            corners = [(balance.at(unknowns, x), weight) for x, weight in zip(*surfaces.corners(solution.point))]
         undetermined = [unknowns[index] for index in search.undetermined(solution)]
         for row in solution.excused:
-            left = conditions.residual(solution.point)[row]
+            left = plain.residual(solution.point)[row]
             warn(f"At the equilibrium found, {names[row]} is off by {left:.3g}, which is taken for a rounding error.")
+    point = balance.at(unknowns, solution.point[: len(unknowns)])
     if undetermined:
         advice = "Fix one with `states` or `outputs`"
         if not freed.keys().isdisjoint(undetermined):
             advice = "Name fewer inputs in `free`, or more values in `outputs`"
         shown = ", ".join([labels[place] for place in undetermined[:4]] + ["..."] * (len(undetermined) > 4))
         warn(f"The equilibrium is not unique: there are others beside it, with other values of {shown}. {advice}.")
-    raised = (
-        opened.function(opened.evaluation.alerts(notes=False))(at(solution.point)).tolist() if layout.alerts else []
-    )
+    raised = opened.function(opened.evaluation.alerts(notes=False))(point).tolist() if layout.alerts else []
     for (node, alert), holds in zip(layout.alerts, raised):
         if holds and alert.kind != "stop":  # a controller that has given up holds its input, which looks like rest
             warn(f"{node.path}, at the equilibrium found: {alert.message}")
     chosen = dict.fromkeys(layout.find(name)[0] for name in (*inputs, *free))
-    return opened.operating_point(at(solution.point), chosen)
+    return opened.operating_point(point, chosen, corners)
+
+
+def _switched(
+    balance: Balance,
+    plain: Conditions,
+    variables: list[int],
+    fixed: set[int],
+    initial: Floats,
+    targets: list[tuple[int, float]],
+) -> SwitchedSearch | None:
+    """A switch is looked at from both sides, so even a state that is given must be a variable, with tight bounds."""
+    if not balance.levels():
+        return None
+    if not (is_free := np.isin(variables, list(fixed), invert=True)).all():
+        lower, upper = balance.point[variables], balance.point[variables]
+        lower[is_free], upper[is_free] = plain.lower, plain.upper
+        plain = balance.conditions(variables, initial, lower, upper, targets)
+    return balance.switched(plain, variables)
 
 
 def _loop_places(layout: Layout) -> set[int]:
@@ -201,19 +168,3 @@ def _refusal(conditions: Conditions, solution: Solution, names: list[str], unkno
     if held := np.flatnonzero((solution.point <= conditions.lower) | (solution.point >= conditions.upper)).tolist():
         advice = f"The bounds hold back {', '.join(unknowns[k] for k in held[:4])}. {advice}"
     return DiagramError(f"No equilibrium was found: at best, {', and '.join(faults)}. {advice}")
-
-
-def unrest(opened: Opened) -> tuple[float, str]:
-    """How far the state that is furthest from an equilibrium is from it, relatively, and that state's name."""
-    balance, point = Balance(opened), opened.point.copy()
-    if not balance.places:
-        return 0.0, ""
-    point[opened.layout.sections["ticks"]] = 1.0
-    residuals = opened.function(balance.residuals)(point)
-    slopes = np.nan_to_num(opened.jacobian(balance.residuals, balance.places)(point), posinf=0, neginf=0)
-    initial = np.append(opened.layout.memory, np.zeros(len(point)))
-    size = np.maximum(abs(point[balance.places]), abs(initial[balance.places])) + 0.01
-    move = np.linalg.lstsq(slopes * size, -residuals)[0]
-    # What no move can cancel is the drift of an integrator; it is counted over a unit of time.
-    distance = abs(move) + abs(residuals + slopes * size @ move) / size
-    return float(distance.max()), balance.names[int(distance.argmax())]

@@ -6,6 +6,7 @@ another of the same unit, so the units do not matter.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +22,7 @@ TOLERANCE = 1e-10
 SINGULAR = 1e-14  # a singular value that is zero but for rounding, as a share of the largest
 DOUBTFUL = 1e-7  # one that may be zero, if the slopes are differences
 SPARSE_FROM = 300
+MOST_STEPS = 3000  # in following the dynamics to their end
 SHARES = np.concatenate([0.5 ** np.arange(20), 1e-6 * 0.1 ** np.arange(1, 25)])  # of a Newton step
 
 
@@ -31,6 +33,7 @@ class Conditions:
     terms: the size of the terms that each residual is made of.
     opaque: whether some of those terms are hidden, as in Python code.
     offsets: they make each amount zero in the state whose totals are to be kept.
+    n_shares: how many of the last unknowns only serve to average the sides of switches.
     """
 
     residual: Function
@@ -41,6 +44,7 @@ class Conditions:
     offsets: Floats
     lower: Floats
     upper: Floats
+    n_shares: int = 0
 
 
 class Solution(NamedTuple):
@@ -75,9 +79,22 @@ class Search:
         self._sizes = self._linearized(self._guess)[1].sizes
         self._totals = self._conserved(self._guess)
 
-    def solve(self) -> Solution:
-        """The root that Newton's method finds from the guess, stable or not; failing that, one from further away."""
+    def nearest(self, start: Floats) -> Solution:
+        """Where Newton's method alone ends."""
+        return self._newton(self._within(start))
+
+    def drifted(self) -> Floats:
+        """Roughly where the dynamics take the guess."""
+        return self._drift(self._guess)
+
+    def solve(self, follow: bool = False) -> Solution:
+        """The root that Newton's method finds from the guess, stable or not; failing that, one from further away.
+
+        follow: whether the states that share a conserved total are to end where the dynamics take them.
+        """
         best = self._newton(self._guess)
+        if follow and (end := self._follow(best)):
+            return end
         for start in () if best.found else self._starts():
             if not len(self._totals) and not best.worst < np.inf:  # the guess was outside the domain
                 self._totals = self._conserved(self._within(start))
@@ -86,6 +103,41 @@ class Search:
                 return solution
             best = best if best.worst < np.inf else solution
         return self._excused(best) if self._conditions.opaque and not best.found else best
+
+    def _follow(self, root: Solution) -> Solution | None:
+        """Integrates until the state is next to a root. Newton's method alone may find one that no run reaches."""
+        from scipy.integrate import LSODA
+
+        conditions, guess = self._conditions, self._guess
+        sharing = self._totals[np.count_nonzero(self._totals, axis=1) > 1].any(axis=0)
+        rates, slopes, durations = conditions.residual(guess), self._slopes(guess), conditions.holdups.diagonal()
+        if not (sharing.any() and slopes.shape == conditions.holdups.shape == (len(durations),) * 2):
+            return None
+        is_linear = root.found and np.array_equal(slopes, self._slopes(root.point))
+        if is_linear or not (durations.all() and rates.any() and np.isfinite(rates).all()):
+            return None
+        sizes, shortest = np.where(guess == 0, self._sizes, abs(guess)), np.min(self._sizes * durations / abs(rates))
+
+        def rate(_: float, x: Floats) -> Floats:  # in shares of the sizes, and of the shortest time
+            return shortest * conditions.residual(x * sizes) / (durations * sizes)
+
+        def jacobian(_: float, x: Floats) -> Floats:
+            return shortest * self._slopes(x * sizes) * sizes / (durations * sizes)[:, None]
+
+        solver = LSODA(rate, 0.0, guess / sizes, 1e30, rtol=1e-8, atol=1e-11, jac=jacobian)
+        point, peaks, due = guess, abs(guess), 1.0
+        for step in range(MOST_STEPS):
+            with warnings.catch_warnings(action="ignore"):
+                has_failed = solver.step() is not None or not np.isfinite(solver.y).all()
+            point = point if has_failed else solver.y * sizes
+            peaks, is_last = np.maximum(peaks, abs(point)), has_failed or solver.t >= 1e30 or step == MOST_STEPS - 1
+            if is_last or solver.t > due:
+                due, end = 4 * solver.t, self.nearest(np.where(sharing | (not root.found), point, root.point))
+                if end.found and (abs(end.point - point) <= 1e-4 * peaks)[sharing].all():
+                    return end
+            if is_last:
+                break
+        return None
 
     def _excused(self, failure: Solution) -> Solution:
         """A tiny rate that nothing changes may be the rounding error of hidden terms."""
@@ -117,8 +169,10 @@ class Search:
         # Totals that the conditions do not let it keep decide nothing.
         is_balanced = bool(np.max(abs(missed), initial=0) <= 1e-8)
         directions = _null_space(np.vstack([local.matrix, totals]) if is_balanced else local.matrix, DOUBTFUL)
-        is_input = ~self._conditions.holdups.any(axis=0)
+        is_input = np.count_nonzero(self._conditions.holdups, axis=0) == 0
+        n_own = len(point) - self._conditions.n_shares
         counts = is_input | (abs(point - self._guess) > 1e-9 * local.sizes)
+        is_input[n_own:] = counts[n_own:] = False
         if not len(directions) or not (abs(directions[:, counts]) > 1e-6).any():
             return []
         mixed = np.random.default_rng(0).uniform(0.5, 1, len(directions)) @ directions
@@ -129,7 +183,7 @@ class Search:
                 moves = abs(other.point - point) / local.sizes
                 found += [moves] * bool(other.found and (counts & (moves > 1e-5)).any())
             if len(found) == 2 or (found and (is_input & (found[0] > 1e-5)).any()):
-                return [int(k) for k in np.argsort(-found[0].round(7), kind="stable") if found[0][k] > 1e-5]
+                return [int(k) for k in np.argsort(-found[0][:n_own].round(7), kind="stable") if found[0][k] > 1e-5]
         return []
 
     def _within(self, point: Floats) -> Floats:

@@ -45,7 +45,6 @@ def test_the_area_of_a_distorted_sine(wired, block, area):
         (b.Backlash(1), 2, 1, "pushed"),
         (b.Relay(1, -1), 0, 0, "switches"),
         (b.Quantizer(1), 0.2, 0, "staircase"),
-        (b.Friction(1, 3), 0, 3, "at rest"),
         (b.Friction(1, 3), 1, 3, None),
         (b.Friction(1, 3, smoothing=0.5), 0, 5, None),
     ],
@@ -54,6 +53,12 @@ def test_slopes_and_notes(wired, block, u, slope, note):
     model = wired({"u": b.Inport(u), "f": block}, "u f").linearize("u", "f")
     assert model.D[0, 0] == slope
     assert [note in text for text in model.notes] == ([True] if note else [])
+
+
+def test_friction_at_rest_has_its_viscous_slope_with_a_warning(wired):
+    with pytest.warns(lw.LoopwrightWarning, match="f: the point is on a jump"):
+        model = wired({"u": b.Inport(0), "f": b.Friction(1, 3)}, "u f").linearize("u", "f")
+    assert model.D[0, 0] == 3 and "at rest" in model.notes[0]
 
 
 class TestRateLimiter:

@@ -156,3 +156,45 @@ def in_units(request, wired):
 def test_units_do_not_matter(in_units, a, c, rate):
     in_units.override({"x.a": a, "x.c": c, "x.rate": rate, "x.x0": [0, 0, 3 * a, c]})
     assert in_units.trim()["x"] / [a, c, a, c] == approx([(math.sqrt(5) - 1) / 2, 1, 1, 2], rel=1e-9)
+
+
+@traced_or_not
+def test_a_sampled_block_without_inputs_comes_to_rest(wired, traced):
+    blocks = {"a": b.SampledFunction(lambda t, a: 0.5 * a + 1, 0, sample_time=1, compile=traced)}
+    assert wired(blocks | {"y": b.ODE("y' = u - y", 0.0)}, "a y").trim()["y"] == approx(2)
+
+
+@pytest.mark.parametrize(
+    ("equations", "rest"),
+    [
+        ("n' = n + 1; a' = a/2 + n", [3, 6]),
+        ("n' = fmod(n + 1, 4); a' = sqrt(a + 2)", [3, 2]),
+        ("n' = min(n + 1, 10); a' = a + dt", [10, 1]),
+    ],
+)
+def test_a_counter_is_read_as_a_source(wired, equations, rest):
+    point = wired({"x": b.SampledFunction(equations, [3, 1], sample_time=0.1)}).trim()
+    assert point["x"] == approx(rest)
+
+
+@traced_or_not
+@pytest.mark.parametrize("unit", [1, 1e-12])
+@pytest.mark.parametrize(
+    ("rhs", "x0", "rest"),
+    [
+        (lambda c: np.array([1, -2]) * c[0] * c[1] / (0.5 + c[1]), [0.1, 10], [5.1, 0]),
+        (lambda c: np.array([1, -2]) * c[0] * c[1] / (0.5 + c[1]), [1e-9, 10], [5, 0]),
+        (lambda c: np.array([-1, 1]) * (c[0] * c[1] - 0.1 * c[1] ** 2), [1.09, 0.01], [0.1, 1]),
+        (lambda c: np.array([1, -1]) * c[0] * c[1] * (c[0] - 0.3), [0.31, 0.69], [1, 0]),
+        (lambda c: np.array([1, -1]) * c[0] * c[1] * (c[0] - 0.3), [0.29, 0.71], [0, 1]),
+    ],
+)
+def test_a_batch_does_not_rest_where_a_run_would_leave(wired, rhs, x0, rest, unit, traced):
+    d = wired({"c": b.ODE(lambda t, c: unit * rhs(c / unit), unit * np.array(x0), compile=traced)})
+    assert d.trim()["c"] / unit == approx(rest, abs=1e-8)
+
+
+def test_an_unstable_point_is_still_found_beside_a_total_or_from_a_guess(wired):
+    d = wired({"c": b.ODE("X' = X*S; S' = -X*S", [0.1, 10]), "arm": b.ODE("a' = -sin(a)", 3.0)})
+    assert [*d.trim()["c"], d.trim()["arm"]] == approx([10.1, 0, math.pi])
+    assert d.trim(guess={"c": [0, 10]})["c"] == approx([0, 10.1])
