@@ -33,10 +33,14 @@ class Rows(NamedTuple):
     steps: np.ndarray
 
     def whole(self, horizon: int) -> sparse.csr_array:
-        """As they act on all the v, end to end."""
-        size, part = self.values.shape[1] // 2, sparse.csr_array(self.values)
-        columns = part.indices + np.repeat(self.steps - 1, np.diff(part.indptr)) * size
-        return sparse.csr_array((part.data, columns, part.indptr), shape=(len(self.values), horizon * size))
+        """As they act on all the v, end to end. What comes before the first is left out."""
+        size, is_entry = self.values.shape[1] // 2, self.values != 0
+        is_entry[self.steps == 0, :size] = False
+        counts = np.count_nonzero(is_entry, axis=1)
+        columns = np.broadcast_to(np.arange(2 * size, dtype=np.int32), is_entry.shape)[is_entry]
+        columns += np.repeat(((self.steps - 1) * size).astype(np.int32), counts)
+        starts = np.append(0, np.cumsum(counts)).astype(np.int32)
+        return sparse.csr_array((self.values[is_entry], columns, starts), shape=(len(counts), horizon * size))
 
 
 class Bounded(NamedTuple):
@@ -59,10 +63,10 @@ class Stagewise:
         self.residuals, self.values = residuals.whole(self.horizon), bounded.rows.whole(self.horizon)
         order = np.argsort(residuals.steps, kind="stable")
         parts = np.split(residuals.values[order], np.searchsorted(residuals.steps[order], range(1, self.horizon)))
-        hessians = [parts[0].T @ parts[0]]
+        self._hessians = hessians = [parts[0].T @ parts[0]]
         for before, part in itertools.pairwise(parts):  # most steps are alike
             hessians.append(hessians[-1] if np.array_equal(before, part) else part.T @ part)
-        self._gains = self._recursion(hessians)
+        self._gains = self._recursion()
         self._solver = functools.lru_cache(SOLVERS_KEPT)(self._interior_point)
         self._lock = threading.Lock()  # a solver keeps nothing from one solve to the next, so runs can share it
 
@@ -71,23 +75,28 @@ class Stagewise:
         if len(self._bounded.slack):
             self._solver(np.inf, self._bounded.sides.tobytes())
 
-    def _recursion(self, hessians: list[Floats]) -> list[tuple[Floats, ...]]:
+    def _recursion(self) -> list[tuple[Floats, ...]]:
         """For each step, (loop, response, mixed, own): v[k] = loop v[k - 1] + e - response g, where g is the slope of
         the cost by v[k] at e. The other two are the cost's curvatures by (v[k], v[k - 1]), and by v[k] alone."""
         E, F, n = self._E, self._F, len(self._E)
         cost_to_go, gains = np.zeros((n, n)), list[tuple[Floats, ...]]()
-        for hessian, is_free in zip(hessians[::-1], self._is_free[::-1]):
+        for hessian, is_free in zip(self._hessians[::-1], self._is_free[::-1]):
             own, mixed = hessian[n:, n:] + cost_to_go, hessian[n:, :n]
             loop, response = E, np.zeros((n, n))
             if is_free:
                 curvature = F.T @ own @ F
                 curvature += FAINT * np.diag(np.maximum(np.diag(curvature), 1.0))
-                response = F @ cho_solve(cho_factor(curvature, check_finite=False), F.T, check_finite=False)
-                loop = E - response @ (own @ E + mixed)
+                by_slope = cho_solve(cho_factor(curvature, check_finite=False), F.T, check_finite=False)
+                response, loop = F @ by_slope, E - F @ (by_slope @ own @ E + by_slope @ mixed)
             cost_to_go = hessian[:n, :n] + loop.T @ (own @ loop + 2 * mixed)
             cost_to_go = (cost_to_go + cost_to_go.T) / 2
             gains.append((loop, response, mixed, own))
         return gains[::-1]
+
+    @property
+    def first_loop(self) -> Floats:
+        """The matrix that gives v[0] from v[-1], without bounds and offsets."""
+        return self._gains[0][0]
 
     def unconstrained(self, offsets: Floats, e: Floats) -> Floats:
         """All the v, for residuals with these offsets. offsets: (residuals, cases). e: (steps, size of v, cases)."""
@@ -104,7 +113,13 @@ class Stagewise:
 
     @property
     def _hessian(self) -> Any:
-        return sparse.triu(self.residuals.T @ self.residuals, format="csc")
+        """Its upper triangle."""
+        n = len(self._E)
+        rows = np.array([hessian[n:] for hessian in self._hessians])
+        for k, following in enumerate(self._hessians[1:]):
+            rows[k, :, n:] += following[:n, :n]
+        rows *= np.tri(n, 2 * n, n)
+        return Rows(rows.reshape(-1, 2 * n), np.repeat(range(self.horizon), n)).whole(self.horizon).T
 
     @property
     def _equations(self) -> Any:
@@ -114,7 +129,6 @@ class Stagewise:
         following = held[m:] - F[m:] @ np.linalg.solve(F[:m], held[:m])
         following[:, :m] *= abs(following[:, :m]) > 1e-14 * abs(E[m:, :m])  # they cancel
         each = [following if is_free else np.vstack([held[:m], following]) for is_free in self._is_free]
-        each[0] = each[0] * (np.arange(2 * n) >= n)
         return Rows(np.vstack(each), np.repeat(range(self.horizon), list(map(len, each)))).whole(self.horizon)
 
     def _interior_point(self, rank: float, present: bytes) -> _InteriorPoint:

@@ -157,6 +157,8 @@ class Controller:
         )
         if tuning.terminal == "equality" or (is_regulator and spectral_radius(self.formulation.tail_loop) < 1):
             return 0.0
+        if not isinstance(self.problem, ParametricLeastSquares):
+            return spectral_radius(self.problem.nominal_loop)
         data = self.feedback.unsurprised()
         return spectral_radius(np.vstack([self.feedback.present(data).x, self.law(data)["last u"]]))
 

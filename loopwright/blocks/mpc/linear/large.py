@@ -42,8 +42,10 @@ class LargeProblem:
 
         # No row depends on more than two neighbouring steps, so the even steps can share columns, and the odd ones.
         data = np.zeros((n_data, 2 * size))
-        now = present(data)
-        path = self._path(now, np.eye(2 * size).reshape(2, size, -1)[np.arange(N) % 2])
+        columns = np.eye(2 * size).reshape(2, size, -1)
+        last_u, x = np.vsplit(unit[:, None] * columns[1], [m])  # the present is step -1
+        now = present(data)._replace(u=last_u, x=x)
+        path = self._path(now, columns[np.arange(N) % 2])
 
         def rows(values: Floats, steps: np.ndarray) -> Rows:
             steps = np.minimum(steps, N - 1)
@@ -88,6 +90,11 @@ class LargeProblem:
 
     def _answer(self, data: Floats, now: Present, path: Path) -> Answer:
         return self._results(data, now, path)[:, 0], float(np.sum(self._formulation.residuals(now, path).rows ** 2))
+
+    @property
+    def nominal_loop(self) -> Floats:
+        """From the last input and the state to the next, in their units, with a perfect model and away from bounds."""
+        return self._problem.first_loop
 
     def tables(self, relaxes: bool) -> dict[str, int]:
         return {"n_outputs": self._n_outputs, "n_levels": relaxes}

@@ -177,10 +177,11 @@ def test_manual_without_a_value_keeps_the_last_input():
     assert_allclose(out["u"], [0.1, 0.2, 0.2, 0.2, 0.3])
 
 
+@both_solvers
 @pytest.mark.parametrize("feedback", ["x", "y"])
-def test_a_loop_that_is_unstable_with_its_own_model_warns(feedback):
+def test_a_loop_that_is_unstable_with_its_own_model_warns(feedback, solver):
     inverse = b.LinearModel([[0, 0], [1, 0]], [[1], [0]], [1, -2], dt=1)  # its zero is at 2
-    mpc = b.LinearMPC(inverse, 1, du_weight=0, terminal="stage")
+    mpc = b.LinearMPC(inverse, 1, du_weight=0, terminal="stage", solver=solver)
     signal = {"x": [0, 0]} if feedback == "x" else {"y": 0}
     with pytest.warns(lw.LoopwrightWarning, match="unstable even with a perfect model"):
         evaluate(mpc, **signal)
