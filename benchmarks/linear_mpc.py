@@ -1,9 +1,10 @@
-"""Times `LinearMPC` on large problems, beside the same problem written by hand for PIQP's multistage solver.
+"""Times `LinearMPC` beside the same problem written by hand: for DAQP if it is small, and else for PIQP.
 
-    python benchmarks/linear_mpc.py [STATES INPUTS HORIZON]
+    python benchmarks/linear_mpc.py [small | STATES INPUTS HORIZON]
 
-The plant is random and stable. Its setpoint jumps out of the inputs' reach, so that hundreds of bounds become active at
-once. Times are CPU time, the least of three runs. Each contender runs in a process of its own, for its peak memory.
+The plant is random and stable. Its setpoint jumps out of the inputs' reach, so that many bounds become active at once.
+Times are CPU time, the least of three runs. On the large problems each contender runs in a process of its own, for its
+peak memory.
 """
 
 import gc
@@ -13,10 +14,13 @@ import subprocess
 import sys
 import time
 
+import daqp
 import numpy as np
 import piqp
 from scipy import sparse
 
+SMALL = [(4, 2, 10), (12, 6, 10), (10, 4, 25), (20, 10, 30)]
+LOOP_TICKS, JUMP_EVERY = 1000, 50
 SIZES = [(50, 30, 100), (20, 10, 60), (100, 50, 30)]
 BOUNDS = ("inputs", "and moves", "and outputs")
 TICKS, DU_WEIGHT, U_MAX, DU_MAX, Y_MAX = 6, 0.1, 1.0, 0.3, 1.5
@@ -27,6 +31,58 @@ def problem(n: int, m: int) -> tuple[np.ndarray, ...]:
     A, B, C = random.normal(size=(n, n)), random.normal(size=(n, m)) / m**0.5, random.normal(size=(m, n)) / n**0.5
     A *= 0.9 / abs(np.linalg.eigvals(A)).max()
     return A, B, C, C @ np.linalg.solve(np.eye(n) - A, B @ random.uniform(-1.5, 1.5, m))
+
+
+def loop_with_loopwright(n: int, m: int, horizon: int):
+    """Gives a function that runs the closed loop, with bounds on inputs and moves."""
+    import loopwright as lw
+    from loopwright import blocks as b
+
+    A, B, C, r = problem(n, m)
+    options = {"du_weight": DU_WEIGHT, "u_min": -U_MAX, "u_max": U_MAX, "du_max": DU_MAX}
+    jumps = range(JUMP_EVERY, LOOP_TICKS, JUMP_EVERY)
+    d = lw.Diagram("small MPC", stop=LOOP_TICKS - 1, signals=["mpc.u"])
+    d.add("mpc", b.LinearMPC(b.LinearModel(A, B, C, dt=1), horizon, terminal="stage", target=False, **options))
+    d.connect(d.add("r", b.Steps(list(jumps), [r * (-1) ** (t // JUMP_EVERY) for t in jumps], r)), "mpc.r")
+    d.connect("mpc.u", d.add("plant", b.LTI(b.LinearModel(A, B, dt=1))), "mpc.x")
+    return lambda: d.simulate()["mpc.u"]
+
+
+def loop_with_daqp(n: int, m: int, horizon: int):
+    """The problem is condensed and factored once, and each solve starts from the last active set."""
+    A, B, C, r = problem(n, m)
+    seen = [C @ np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
+    forced = np.block([[seen[max(i - j, 0)] @ B * (j <= i) for j in range(horizon)] for i in range(horizon)])
+    dU = np.eye(horizon * m) - np.eye(horizon * m, k=-m)
+    by_x, by_r = forced.T @ np.vstack(seen[1:]), forced.T @ np.tile(r, horizon)
+    H, room = forced.T @ forced + DU_WEIGHT * dU.T @ dU, np.repeat([U_MAX, DU_MAX], horizon * m)
+
+    def run():
+        solver, x, inputs, middle = daqp.Model(), np.zeros(n), [np.zeros(m)], np.zeros(len(room))
+        solver.settings = {"primal_tol": 1e-10}
+        solver.setup(H, by_r, dU, room, -room)
+        for tick in range(LOOP_TICKS):
+            f = by_x @ x - by_r * (-1) ** (tick // JUMP_EVERY)
+            f[:m] -= DU_WEIGHT * inputs[-1]
+            middle[horizon * m :][:m] = inputs[-1]
+            solver.update(None, f, None, middle + room, middle - room)
+            inputs.append(solver.solve()[0][:m].copy())
+            x = A @ x + B @ inputs[-1]
+        return np.array(inputs[1:])
+
+    return run
+
+
+def compare_loops() -> None:
+    print(f"{'size':14}{'tick (µs)':>12}{'with DAQP':>12}{'ratio':>8}{'inputs differ':>15}")
+    for size in SMALL:
+        runs, times, inputs = [loop_with_loopwright(*size), loop_with_daqp(*size)], [], []
+        for run in runs * 3:
+            began = time.process_time()
+            inputs.append(run())
+            times.append((time.process_time() - began) / LOOP_TICKS * 1e6)
+        ours, theirs, gap = min(times[::2]), min(times[1::2]), abs(inputs[-1] - inputs[-2]).max()
+        print(f"{'x'.join(map(str, size)):14}{ours:12.1f}{theirs:12.1f}{ours / theirs:8.2f}{gap:15.0e}")
 
 
 def with_loopwright(n: int, m: int, horizon: int, bounds: int):
@@ -117,5 +173,9 @@ def main(sizes: list[tuple[int, ...]]) -> None:
 if __name__ == "__main__":
     if len(sys.argv) == 6:
         print(json.dumps(measure(sys.argv[1], *map(int, sys.argv[2:]))))
+    elif len(sys.argv) == 4:
+        main([tuple(map(int, sys.argv[1:]))])
     else:
-        main([tuple(map(int, sys.argv[1:]))] if len(sys.argv) > 1 else SIZES)
+        compare_loops()
+        if sys.argv[1:] != ["small"]:
+            main(SIZES)

@@ -48,6 +48,7 @@ class ActiveSet(Struct):
     active: Longs  # the active rows, which the rest of these follow
     multipliers: Doubles  # v is the sum of the active rows times these
     shares: Doubles  # likewise for the part of a new row that the active ones span
+    coordinates: Doubles  # of v in the basis
     basis: Doubles  # Q, a vector after the other
     triangle: Doubles  # R, column after column
 
@@ -56,9 +57,9 @@ class ActiveSet(Struct):
         (n, m), stride = columns.shape, min(columns.shape) + 1
         self.n, self.m, self.stride, self.tolerance = n, m, stride, tolerance
         self.most_iterations = 1000 + 10 * (n + m)
-        self.point(columns=columns, norms=np.linalg.norm(columns, axis=0))
+        self.point(columns=columns, norms=np.sqrt(np.einsum("ij,ij->j", columns, columns)))
         self.allocate(lower=m, upper=m, v=n, values=m, sides=m, multipliers=stride, shares=stride)
-        self.allocate(basis=stride * n, triangle=stride * stride)
+        self.allocate(coordinates=stride, basis=stride * n, triangle=stride * stride)
         self.allocate(np.int64, active=stride)
 
 
@@ -123,15 +124,15 @@ def _leave(qp: ActiveSet, place: int) -> None:
 
 @native
 def _rest_on_active_rows(qp: ActiveSet) -> int:
-    """Finds v and the multipliers anew, so that no error builds up. Gives the place of the row whose multiplier has
-    the wrong sign by most, or -1."""
+    """Finds the coordinates and the multipliers anew, so that no error builds up. Gives the place of the row whose
+    multiplier has the wrong sign by most, or -1."""
     for j in range(qp.n_active):
         row, column = qp.active[j], shift(qp.triangle, j * qp.stride)
         bound = qp.lower[row] if qp.sides[row] > 0.0 else qp.upper[row]
         if not abs(bound) < math.inf:
             return j
-        qp.multipliers[j] = (bound - dot(column, qp.multipliers, j)) / column[j]
-    multiply(qp.basis, qp.multipliers, qp.v, qp.n, qp.n_active)
+        qp.coordinates[j] = (bound - dot(column, qp.coordinates, j)) / column[j]
+    copy(qp.coordinates, qp.multipliers, qp.n_active)
     _divide(qp, qp.multipliers)
     worst, least = -1, 0.0
     for j in range(qp.n_active):
@@ -232,6 +233,7 @@ def _iterate(qp: ActiveSet, scale: float) -> int:
         if wrong >= 0:
             _leave(qp, wrong)
             continue
+        multiply(qp.basis, qp.coordinates, qp.v, qp.n, qp.n_active)
         distance = math.sqrt(dot(qp.v, qp.v, qp.n))
         if distance > UNREACHABLE * scale:  # no feasible v is shorter, unless it makes use of the tolerance
             weights = 0.0

@@ -1,4 +1,4 @@
-"""The cache of machine code, for both kernels."""
+"""The cache of machine code, for each kernel."""
 
 import builtins
 import os
@@ -8,12 +8,16 @@ from pathlib import Path
 
 import pytest
 
+from loopwright.blocks.mpc.linear import kernel as linear
 from loopwright.compiler.kernels import cache
 from loopwright.solvers.nlp.kernel import loops
 from loopwright.solvers.scheduler.kernel import KERNEL
 
 
-@pytest.fixture(params=[(KERNEL, "advance"), (loops.kernel, "sweep")], ids=["scheduler", "nonlinear MPC"])
+@pytest.fixture(
+    params=[(KERNEL, "advance"), (linear.KERNEL, "control"), (loops.kernel, "sweep")],
+    ids=["scheduler", "linear MPC", "nonlinear MPC"],
+)
 def load(request, monkeypatch, tmp_path, capsys):
     """Loads a kernel installed in tmp_path as a new process would, and counts the compilations, which are skipped."""
     real, entry_point = request.param
