@@ -61,6 +61,7 @@ class Latches:
         self.n_crossings = len(self.switches) + self.n_anchors
         self.first_crossing = self.first_anchor = 0
         self.is_partial = any(operation in _PARTIAL for operation, _, _ in self.trace.instructions)
+        self.is_partial |= any(self.trace.instructions[node][0] in ("eq", "ne") for node in self.switches)
 
     def _traced(self) -> Trace:
         method = self.method
@@ -187,7 +188,13 @@ def _switches(trace: Trace, moving_inputs: set[int], timed_inputs: set[int]) -> 
             tested.add(operands[0])
         if node not in declared and (is_jump or (operation in CORNERS and (node in tested or node in timed))):
             switches.append(node)
-    return switches[::-1]
+    # A case of its own for the very edge of a switch, as in `v / abs(v) if v != 0 else 0`, is a third side of it.
+    edges = {a for node in switches for a in instructions[node][1] if a in moving and instructions[a][0] != "fmod"}
+    for node in candidates:
+        operation, operands, _ = instructions[node]
+        if operation in ("eq", "ne") and node not in declared and len(edges & set(operands)) == 1 < len(set(operands)):
+            switches.append(node)
+    return sorted(switches)
 
 
 def _treacherous_corners(trace: Trace, moving: list[int]) -> set[int]:
@@ -222,6 +229,8 @@ def _two_sided(live: Term, side: Term) -> tuple[Term, Term]:
     """The crossing of an operation, and its value on that side."""
     operation, operands, _ = live.graph.instructions[live.node]
     a, b = terms(live.graph, (operands[0], operands[-1]))
+    if operation in ("eq", "ne"):
+        return a.equals(b).choose(0, _signed(a > b, a - b)), side.apply(operation, 0)
     if operation in BOOLEAN:
         return _signed(live, b - a), side > 0
     if operation == "sign":

@@ -66,7 +66,8 @@ def _chatter(run: Run, i: int) -> int:
         and cycle < 1e-3 * elapsed
     )
     watch.height[i] = 0.0
-    if too_low or watch.shrinking[i] >= 6.0 or watch.rapid[i] >= 30.0:
+    is_endless = watch.streak[i] > 1e6 and cycle < 1e-8 * (run.t_final - run.t)
+    if too_low or is_endless or watch.shrinking[i] >= 6.0 or watch.rapid[i] >= 30.0:
         return HOPELESS
     streak = int(watch.streak[i])  # a look is taken at each power of two, so real switching pays next to nothing
     return SUSPECT if streak >= 2 and streak & (streak - 1) == 0 else 0

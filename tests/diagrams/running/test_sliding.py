@@ -266,3 +266,28 @@ def test_a_pump_that_starts_at_the_brim(wired):
 def test_a_super_twisting_controller_learns_its_load(wired):
     loop = b.ODE("s' = -1.5*sqrt(abs(s))*sign(s) + w + 0.3*sin(t); w' = -1.1*sign(s)", [1, 0])
     assert wired({"x": loop}).simulate(20)["x"][-1] == approx([0, -0.3 * math.sin(20)], abs=1e-4)
+
+
+SWITCHINGS = [
+    np.sign,
+    lambda s: 1.0 if s > 0 else 0.0,
+    lambda s: s / abs(s) if s != 0 else 0.0,
+    lambda s: np.sign(s) * np.sqrt(abs(s)),
+    lambda s: np.sqrt(s) if s > 0 else 0.0,
+    lambda s: np.floor(2 * s),
+]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_sliding_is_the_limit_of_tiny_steps(wired, seed):
+    random = np.random.default_rng(seed)
+    n, m = 1 + seed % 3, 1 + (seed % 3 > 0) * (seed % 2)
+    A, C, push = 0.3 * random.normal(size=(n, n)) - np.eye(n), random.normal(size=(m, n)), random.normal(size=n)
+    switches, levels = [SWITCHINGS[(seed + 3 * k) % 6] for k in range(m)], 0.3 * random.normal(size=m)
+
+    def rhs(t, x):
+        return A @ x + push * np.sin(t) - C.T @ np.array([f(s) for f, s in zip(switches, C @ x - levels)])
+
+    d = wired({"x": b.ODE(rhs, random.normal(size=n))})
+    limit = d.simulate(times=T, solver="euler", step=2e-5, locate_events=False)
+    assert d.simulate(times=T)["x"] == approx(limit["x"], abs=5e-4)
