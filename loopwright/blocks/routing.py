@@ -13,7 +13,7 @@ from pydantic import Field
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Alert, Port, Ports, Signal, State
-from loopwright.blocks.parameters import Count, Vector
+from loopwright.blocks.parameters import Count, Several, Vector
 from loopwright.errors import DiagramError, count, suggest
 
 
@@ -34,7 +34,7 @@ class Mux(Block):
 
     inputs: Count = 2
     _: KW_ONLY
-    channels: tuple[str, ...] = ()
+    channels: Several[str] = ()
 
     def __post_init__(self) -> None:
         if len(set(self.channels)) < len(self.channels):
@@ -46,7 +46,7 @@ class Mux(Block):
 
     @property
     def output_ports(self) -> Ports:
-        return (Port("out", channels=self.channels),)
+        return (Port("out", channels=tuple(self.channels)),)
 
     def output_channels(self, *channels: tuple[str, ...]) -> Sequence[tuple[str, ...]]:
         if not any(channels):
@@ -66,7 +66,7 @@ class Demux(Block):
         over go to the first outputs, one each.
     """
 
-    outputs: Count | Annotated[tuple[Count, ...], Field(min_length=1)] = 2
+    outputs: Count | Annotated[Several[Count], Field(min_length=1)] = 2
 
     @property
     def input_ports(self) -> Ports:
@@ -102,10 +102,10 @@ class Selector(Block):
         or from the end if they are negative.
     """
 
-    channels: int | str | Annotated[tuple[int | str, ...], Field(min_length=1)] = 0
+    channels: int | str | Annotated[Several[int | str], Field(min_length=1)] = 0
 
     def _indices(self, names: tuple[str, ...], width: int) -> list[int]:
-        chosen = self.channels if isinstance(self.channels, tuple) else (self.channels,)
+        chosen = (self.channels,) if isinstance(self.channels, int | str) else self.channels
         for key in chosen:
             if isinstance(key, int):
                 if not -width <= key < width:

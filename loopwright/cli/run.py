@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +18,7 @@ from loopwright.diagrams.result import Result
 from loopwright.diagrams.table import Table
 from loopwright.errors import DiagramError, Interrupted, SimulationError, count, warn
 from loopwright.formats import SIMULINK_SUFFIXES
+from loopwright.views.leading import leading
 
 WINDOW = Path("(window)")  # what --plot is given when no file follows it
 MOST_SHOWN = 20
@@ -99,7 +100,7 @@ def run(
     except (SimulationError, Interrupted) as error:
         _rescue(diagram, error, outputs, plot, report)
         raise
-    written = _write(result, outputs, plot)
+    written = _write(result, outputs, plot, signal or [])
     if report:
         diagram.report(result, report)
     if options.STANDARD_OUTPUT not in outputs:
@@ -109,7 +110,7 @@ def run(
     if verify:
         _verify(diagram, result, aside=options.STANDARD_OUTPUT in outputs)
     if plot == WINDOW:
-        result.plot()
+        result.plot(*(signal or []))
 
 
 def _verify(diagram: Diagram, result: Result, aside: bool) -> None:
@@ -141,15 +142,15 @@ def _configure(diagram: Diagram, given: dict[str, Any]) -> None:
         diagram.configure(times=np.append(times[times < stop], stop))
 
 
-def _write(result: Result, outputs: list[Path], plot: Path | None) -> list[Path]:
-    """Returns the files that were written."""
+def _write(result: Result, outputs: list[Path], plot: Path | None, chosen: Sequence[str] = ()) -> list[Path]:
+    """Returns the files that were written. chosen: the signals to plot, if not the usual ones."""
     written = [path for path in outputs if path != options.STANDARD_OUTPUT]
     for path in written:
         _WRITERS[path.suffix.lower()](result, path)
     if options.STANDARD_OUTPUT in outputs:
         result.to_csv(data_output())
     if plot and plot != WINDOW:
-        result.plot(path=plot)
+        result.plot(*chosen, path=plot)
         written.append(plot)
     return written
 
@@ -187,8 +188,9 @@ def _summarize(result: Result, chosen: list[str]) -> None:
     work = f"{count(stats.steps, 'step')} of {stats.solver}, {count(len(result.events), 'event')}"
     say(f"{result.name}: {span}{stopped}; {work}")
     table = Table.of(result)
-    featured = [info.name for info in table.catalogue.signals if info.featured]
-    columns = table.columns(chosen or featured or [name for name in result if "/" not in name] or None)
+    columns = table.columns(
+        chosen or [name for group in leading(table.catalogue, ("status",)) for name in group] or None
+    )
     if columns and len(result.t):
         shown = list(columns.items())[:MOST_SHOWN]
         rows = [[name, *(f"{value:.6g}" for value in (y[-1], y.min(), y.max()))] for name, y in shown]

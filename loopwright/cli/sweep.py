@@ -100,10 +100,11 @@ def sweep(
 
 def _finals(diagram: Any) -> list[str]:
     from loopwright.diagrams.names import value_names
-    from loopwright.diagrams.table import Table, featured
+    from loopwright.diagrams.table import Table
+    from loopwright.views.leading import leading
 
     catalogue = Table.of(diagram.start().result).catalogue
-    found = [(name, catalogue.find(name)[0]) for group in featured(catalogue) for name in group]
+    found = [(name, catalogue.find(name)[0]) for group in leading(catalogue) for name in group]
     return [f"final({value})" for name, info in found for value in value_names(name, info.width, info.channels)]
 
 

@@ -37,6 +37,8 @@ class Diagram(Runnable):
 
     name: its title in plots and messages.
     settings: how to run it; see `Settings`.
+    description: free text about the diagram, which is saved with it.
+    positions: by block, where to draw its centre, as (x, y) with y growing downwards. They are saved too.
     """
 
     def __init__(self, name: str = "diagram", **settings: Unpack[AnySettings]) -> None:

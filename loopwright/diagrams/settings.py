@@ -83,4 +83,6 @@ class SettingsBesidesStop(TypedDict, total=False):
 
 
 class AnySettings(SettingsBesidesStop, total=False):
+    """Any of the fields of `Settings`, as keyword arguments or as a dict."""
+
     stop: float | None

@@ -222,8 +222,8 @@ def _best_level(*runs: Outcome) -> Finding:
 
 
 def _best_conversion(*runs: Outcome) -> Finding:
-    (claimed, free, *added), words = _figures(runs, "ISE")
-    return Finding(f"its ISE is {words}", [claimed < free, claimed < min(added)])
+    (claimed, *others), words = _figures(runs, "ISE")
+    return Finding(f"its ISE is {words}", [claimed < min(others)])
 
 
 def _tight_bounds(*runs: Outcome) -> Finding:

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from loopwright.design.sweeps.sweep import Sweep
 from loopwright.diagrams.names import Catalogue, value_names
 from loopwright.diagrams.result import Result
-from loopwright.diagrams.table import Table, featured
+from loopwright.diagrams.table import Table
 from loopwright.errors import DiagramError
 from loopwright.formats.writing import replacing
+from loopwright.views.leading import leading
 
 Destination = str | os.PathLike[str] | None
 MOST_PANELS, MOST_ROWS, MOST_LEGEND_ENTRIES = 12, 6, 12
@@ -51,10 +52,16 @@ class Plot(Figure):
 
 def plot(result: Result, signals: Sequence[Any], path: Destination, show: bool) -> Figure:
     catalogue = Table.of(result).catalogue
-    title, panels = result.name, list(signals) or featured(catalogue)
+    title, panels = result.name, list(signals) or _default_panels(result, catalogue)
     groups = [panel if isinstance(panel, list | tuple) else [panel] for panel in panels]
     found = [[(str(name), *catalogue.find(name)) for name in group] for group in groups]
     return _page(title, found, not signals, lambda axes, group: _draw(axes, result, group), path, show)
+
+
+def _default_panels(result: Result, catalogue: Catalogue) -> list[Any]:
+    """A solver's status gets a panel only if it was ever other than 0."""
+    usual = leading(catalogue)
+    return [group for group in leading(catalogue, ("status",)) if group in usual or result[group[0]].any()]
 
 
 def plot_envelopes(
@@ -62,7 +69,7 @@ def plot_envelopes(
 ) -> Figure:
     if catalogue is None:
         raise DiagramError("The sweep kept no trajectories. Ask for them with trajectories=True.")
-    names = [str(name) for name in signals] or [name for group in featured(catalogue) for name in group]
+    names = [str(name) for name in signals] or [name for group in leading(catalogue) for name in group]
     values = [value for name in names for info in catalogue.find(name)[:1] for value in value_names(name, *info[1:3])]
 
     def draw(axes: Any, name: str) -> None:

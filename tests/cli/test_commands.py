@@ -214,3 +214,12 @@ def test_verify_says_when_a_signal_cannot_be_trusted(command):
     bad = command("run m.json --verify --solver euler --step 0.5 --out -")
     assert "warning: x cannot be trusted from t = 0.5 on." in bad.stderr
     assert table(bad.stdout)[1] == pytest.approx([0.5, 0.5])
+
+
+def test_the_summary_shows_a_subsystems_output_and_no_plans(command, wired):
+    lag = lw.blocks.FirstOrderPlusDeadTime(1, 2)
+    plant = wired({"q": lw.blocks.Inport(), "lag": lag, "h": lw.blocks.Outport()}, "q lag h")
+    blocks = {"mpc": lw.blocks.LinearMPC(lag, 30, sample_time=1), "plant": plant}
+    wired(blocks, "mpc.u plant mpc.x", stop=3).save("loop.json")
+    rows = command("run loop.json").stdout.splitlines()[2:]
+    assert [row.split()[0] for row in rows if row.startswith(" ")] == ["mpc.u", "mpc.status", "plant"]

@@ -161,5 +161,5 @@ def test_a_scenario_leaves_its_files_and_its_diagram_runs_again_from_them(tmp_pa
 
 def test_the_verdicts(verdicts, documented):
     yes, partly, no = "reproduced", "partly", "not reproduced"
-    expected = [yes, partly, no, yes, partly, yes, no, no]
+    expected = [yes, partly, no, yes, no, yes, no, no]
     assert verdicts(study.STUDY, lambda name: outcome(name)[-1]) == documented(study.STUDY) == expected

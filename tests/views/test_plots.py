@@ -70,3 +70,10 @@ def test_progress_is_shown_only_to_someone_watching(monkeypatch, place, shown):
         inner(0.5)
     assert ("[red]loop" in stream.getvalue(), "25%" in stream.getvalue()) == (shown, shown)
     assert "inner" not in stream.getvalue()
+
+
+def test_the_default_plot_leaves_out_a_controllers_workings(wired):
+    plant = b.FirstOrderPlusDeadTime(1, 2)
+    blocks = {"r": b.Constant(1), "mpc": b.LinearMPC(plant, 5, integral=True, sample_time=1), "plant": plant}
+    result = wired(blocks, "r mpc.r", "mpc.u plant mpc.y").simulate(3)
+    assert [axes.get_ylabel() for axes in result.plot().axes] == ["r", "mpc.u", "plant"]

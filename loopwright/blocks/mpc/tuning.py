@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, WithJsonSchema
 
 from loopwright.blocks.dynamics import Variables
-from loopwright.blocks.parameters import to_json
+from loopwright.blocks.parameters import Several, to_json
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import DiagramError, count, suggest
 
@@ -20,7 +20,7 @@ OTHERS = "*"
 MOST_ENTRIES = 200_000_000  # of a controller's matrices, which take 8 bytes each
 
 # One name may stand without its tuple.
-Names = Annotated[tuple[str, ...] | str, BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)]
+Names = Annotated[Several[str] | str, BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)]
 
 
 def _numbers(value: Any, dimensions: int) -> Floats:
@@ -108,7 +108,7 @@ def root(weight: Floats) -> Floats:
     return (vectors[:, kept] * np.sqrt(values[kept])).T * size
 
 
-def moves_of(horizon: int, control_horizon: int | None, blocking: int | tuple[int, ...]) -> Any:
+def moves_of(horizon: int, control_horizon: int | None, blocking: int | Several[int]) -> Any:
     """For each sample, the number of the move that it holds."""
     if horizon > MOST_ENTRIES // 100:
         raise ValueError("the horizon is too long")

@@ -29,7 +29,7 @@ from loopwright.blocks.mpc.tuning import (
     root,
     weight_matrix,
 )
-from loopwright.blocks.parameters import Count, Positive
+from loopwright.blocks.parameters import Count, Positive, Several
 from loopwright.blocks.usercode import UserCode
 from loopwright.errors import DiagramError, count
 
@@ -90,7 +90,7 @@ class NonlinearMPC(Bounded):
     horizon: Count = 10
     control_horizon: Count | None = None
     _: KW_ONLY
-    blocking: Count | tuple[Count, ...] = 1
+    blocking: Count | Several[Count] = 1
     manipulated: Names | None = None
     disturbances: Names = ()
     controlled: Names | None = None
