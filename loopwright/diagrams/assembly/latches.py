@@ -220,9 +220,13 @@ def _treacherous_corners(trace: Trace, moving: list[int]) -> set[int]:
     return found
 
 
+def _finite(distance: Term) -> Term:
+    return (abs(distance) < math.inf).choose(distance, 0)
+
+
 def _signed(holds: Term, distance: Term) -> Term:
     """A crossing that is positive exactly where something holds, from a distance that is zero where that changes."""
-    return (abs(distance) < math.inf).choose(distance, 0) + holds.choose(NEVER_ZERO, -NEVER_ZERO)
+    return _finite(distance) + holds.choose(NEVER_ZERO, -NEVER_ZERO)
 
 
 def _two_sided(live: Term, side: Term) -> tuple[Term, Term]:
@@ -230,7 +234,7 @@ def _two_sided(live: Term, side: Term) -> tuple[Term, Term]:
     operation, operands, _ = live.graph.instructions[live.node]
     a, b = terms(live.graph, (operands[0], operands[-1]))
     if operation in ("eq", "ne"):
-        return a.equals(b).choose(0, _signed(a > b, a - b)), side.apply(operation, 0)
+        return _finite(a - b) + a.equals(b).choose(0, (a > b).choose(NEVER_ZERO, -NEVER_ZERO)), side.apply(operation, 0)
     if operation in BOOLEAN:
         return _signed(live, b - a), side > 0
     if operation == "sign":

@@ -78,6 +78,8 @@ class ModeEquations:
             equations.outputs(flow, self._pass(corner, at_instant=True))
             for flow, corner in zip(self._flows, self._corners)
         ]
+        if any(surface.aside for surface in mode.surfaces):
+            self._keep_other_crossings_in_place()
         self._observers: dict[tuple[str, ...] | None, Program] = {}
         self._slopes = [self._slope(k) for k in range(len(self._corners))]
         self._crossings = [terms(self._graph, outputs["watched"]) for outputs in self._outputs]
@@ -88,12 +90,25 @@ class ModeEquations:
         if m:
             self._find_shares()
 
-    def _pass(self, corner: Sequence[bool], at_instant: bool) -> Pass:
+    def _keep_other_crossings_in_place(self) -> None:
+        """One that no switch affects may be as near as the two sides are apart, and must not switch with them."""
+        layout = self._equations.layout
+        passes = [
+            [self._pass(corner, at_instant, aside=False) for at_instant in (False, True)] for corner in self._corners
+        ]
+        plain = [self._equations.outputs(*pair) for pair in passes]
+        for name, start in (("watched", 0), ("instant", layout.n_held)):
+            for k in range(start, start + len(layout.crossings)):
+                if len({outputs[name][k] for outputs in plain}) == 1:
+                    for outputs in self._outputs:
+                        outputs[name][k] = plain[0][name][k]
+
+    def _pass(self, corner: Sequence[bool], at_instant: bool, aside: bool = True) -> Pass:
         forced: dict[int, float | None] = dict.fromkeys(self._mode.released)
         shifts: dict[int, float] = {}
         for surface, is_high in zip(self._mode.surfaces, corner):
             forced |= {member.crossing: member.high if is_high else member.low for member in surface.members}
-            shifts |= {i: shifts.get(i, 0.0) + (change if is_high else -change) for i, change in surface.aside}
+            shifts |= {i: shifts.get(i, 0.0) + (change if is_high else -change) for i, change in surface.aside if aside}
         return Pass(self._equations.builder, at_instant, latched=not at_instant, forced=forced, shifts=shifts)
 
     def _slope(self, k: int) -> list[Term]:
