@@ -38,7 +38,12 @@ def wastewater():
     feed, sludge = 1.1 * a.YINIT2, d.DIGESTERINIT.copy()
     sludge[[0, 1, 2, 13, 14, 15]] = 0.01, 0.001, 0.001, 5, 20, 5
     yield "ASM1 reactor", lambda t, y: asm.asm1equations(t, y, feed, a.PAR1, 120.0, a.VOL3, True, False), a.YINIT3, 1
-    yield "ADM1 digester", lambda t, y: adm.adm1equations(t, y, sludge, d.DIGESTERPAR, 308.15, d.DIM_D), d.DIGESTERINIT, 20
+    yield (
+        "ADM1 digester",
+        lambda t, y: adm.adm1equations(t, y, sludge, d.DIGESTERPAR, 308.15, d.DIM_D),
+        d.DIGESTERINIT,
+        20,
+    )
     settings = (1.1 * a.YINIT5, s.SETTLERPAR, s.DIM, s.LAYER, a.QR, a.QW, True, 0)
     yield "ten-layer settler", lambda t, y: settler.settlerequations(t, y, *settings), s.settlerinit, 1
     yield "primary clarifier", lambda t, y: clarifier.primclarequations(t, y, feed, c.PAR_P, c.VOL_P, True), c.YINIT1, 1

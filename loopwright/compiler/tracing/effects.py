@@ -9,6 +9,7 @@ says so only if every object that the code can reach is of a kind whose whole st
 
 from __future__ import annotations
 
+import bisect
 import collections
 import contextlib
 import contextvars
@@ -16,6 +17,7 @@ import dataclasses
 import dis
 import functools
 import gc
+import itertools
 import logging
 import math
 import operator
@@ -36,6 +38,8 @@ _WRITTEN_AS_A_USER_WOULD = ("loopwright.library", "loopwright.testing")
 _ATOMS = {float, int, bool, str, bytes, type(None), np.float64}
 _CONTAINERS = (list, dict, set, collections.deque)
 _HOLDERS = (tuple, types.MethodType, functools.partial, property)  # they only point to other objects
+_FIELD = type(collections.namedtuple("Pair", "first").first)  # type: ignore[attr-defined]
+_DESCRIPTORS = (functools.cached_property, staticmethod, classmethod, _FIELD, types.MemberDescriptorType)
 _HELD_OTHERWISE = (*_CONTAINERS, tuple, types.FunctionType, types.MethodType, types.ModuleType, np.ufunc)
 _LARGEST_WATCHED = 1_000_000  # a larger array would be slow to copy, so it gets a checksum, and is locked while traced
 _LONGEST_FOLLOWED = 1000  # of the containers, in a record that serves only to put things back
@@ -207,6 +211,26 @@ def _undo_attribute(owner: Any, name: str, read: Callable[[], Any]) -> Undo:
     return _undo(read, write, operator.is_)
 
 
+def _undo_entries(entries: Any, names: Iterable[str], owner: Any = None) -> Undo:
+    """Of these names in a namespace, also of those that are absent. They are attributes if it has an owner."""
+    keys = list(names)
+    absent = [_MISSING] * len(keys)
+    before = list(map(entries.get, keys, absent))
+
+    def undo(restores: bool) -> bool:
+        changed = list(
+            itertools.compress(zip(keys, before), map(operator.is_not, before, map(entries.get, keys, absent)))
+        )
+        for name, value in changed if restores else ():
+            if value is _MISSING:
+                entries.pop(name) if owner is None else delattr(owner, name)
+            else:
+                entries.update({name: value}) if owner is None else setattr(owner, name, value)
+        return bool(changed)
+
+    return undo
+
+
 @contextlib.contextmanager
 def recording_surroundings() -> Iterator[list[Surroundings]]:
     """Collects those of the functions that are traced meanwhile."""
@@ -239,7 +263,7 @@ def _scope_of(function: Any) -> str | None:
 
 def _is_transparent(value: Any) -> bool:
     """Whether no change to it can escape the record. If in doubt, one can."""
-    if type(value) in (*_CONTAINERS, *_HOLDERS, types.SimpleNamespace, functools.cached_property):
+    if type(value) in (*_CONTAINERS, *_HOLDERS, types.SimpleNamespace, *_DESCRIPTORS):
         return True
     if isinstance(value, np.ndarray):
         return type(value) is np.ndarray and (value.size <= _LARGEST_WATCHED or not value.dtype.hasobject)
@@ -249,17 +273,25 @@ def _is_transparent(value: Any) -> bool:
         return True
     if isinstance(value, np.ufunc):
         return not value.__name__.endswith("(vectorized)")  # that one calls a Python function
-    if isinstance(value, np.generic) or any(value is known for known in (np, math, dataclasses.FrozenInstanceError)):
+    if isinstance(value, np.generic) or any(
+        value is known for known in (np, math, bisect, dataclasses.FrozenInstanceError)
+    ):
+        return True
+    if type(value).__module__ == "dataclasses" and not getattr(value, "__dict__", True):  # a mark, such as MISSING
         return True
     if isinstance(value, types.BuiltinFunctionType | type(np.concatenate)):
-        return getattr(value, "__module__", None) in ("math", "numpy")
+        return getattr(value, "__module__", None) in ("math", "numpy", "_bisect")
     if isinstance(value, type | types.ModuleType) and not is_users(value):
-        return value is object or _is_ours(value)
+        return value in (object, tuple, *_CONTAINERS) or _is_ours(value)
     kind = value if isinstance(value, type) else type(value)
-    bases = [base for base in kind.__mro__[:-1] if base is kind or is_users(base) or not _is_ours(base)]
+    bases = [
+        base for base in kind.__mro__[:-1] if base is kind or is_users(base) or not (base is tuple or _is_ours(base))
+    ]
     specials = {
         name for base in bases for name, member in vars(base).items() if name.startswith("__") and callable(member)
     }
+    if "_fields" in vars(kind) and issubclass(kind, tuple):  # a named tuple, whose constructor cannot be replaced
+        specials -= {"__new__", "__getnewargs__"}
     return all(map(is_users, bases)) and specials <= _HARMLESS_SPECIALS
 
 
@@ -287,9 +319,9 @@ class Surroundings:
                     seen[id(value)] = value
                     pending.extend(self._record(value))
             for owner, done in self._owners:
-                for name in self._names - done:
-                    done.add(name)
-                    pending.extend(self._record_attribute(owner, name))
+                if names := self._names - done:
+                    done |= names
+                    pending.extend(self._record_attributes(owner, names))
         for logger in (value for value in seen.values() if isinstance(value, logging.Logger)):
             self._undos.append(_watch(functools.partial(self._speaks, logger)))
             self.refusal = "it writes to a logger" if self._speaks(logger) else self.refusal
@@ -361,7 +393,7 @@ class Surroundings:
             items = [*value, *value.values()] if isinstance(value, dict) else value
             return () if _ATOMS.issuperset(map(type, items)) else items
         if isinstance(value, _HOLDERS):
-            return [part for part in gc.get_referents(value) if part is not type(value)]
+            return [part for part in gc.get_referents(value) if part is not type(value) or is_users(part)]
         if isinstance(value, np.ndarray):
             self._bases.add(id(value.base))
             if value.size > _LARGEST_WATCHED:
@@ -425,26 +457,28 @@ class Surroundings:
         yield from (function.__defaults__, function.__kwdefaults__)
         for part in ("__code__", "__defaults__", "__kwdefaults__"):
             self._undos.append(_undo_attribute(function, part, functools.partial(getattr, function, part)))
-        for name in _globals_of(function.__code__):
-            read, write = functools.partial(scope.get, name), functools.partial(scope.__setitem__, name)
-            self._undos.append(_undo(read, write, operator.is_))  # also if absent: a new global may hide a builtin
-            yield scope.get(name)
+        self._undos.append(_undo_entries(scope, _globals_of(function.__code__)))  # a new global may hide a builtin
+        yield from map(scope.get, _globals_of(function.__code__))
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # the cell is empty
                 yield cell.cell_contents
                 content = functools.partial(getattr, cell, "cell_contents", _MISSING)
                 self._undos.append(_undo_attribute(cell, "cell_contents", content))
 
-    def _record_attribute(self, owner: Any, name: str) -> Iterator[Any]:
-        declared = next((vars(base)[name] for base in type(owner).__mro__ if name in vars(base)), None)
-        read: Callable[[], Any] = functools.partial(getattr(owner, "__dict__", {}).get, name, _MISSING)
-        if isinstance(declared, types.MemberDescriptorType) and is_users(type(owner)):  # a slot
-            read = functools.partial(getattr, owner, name, _MISSING)
-        if not isinstance(declared, functools.cached_property) and name != "__dict__":
-            self._undos.append(_undo_attribute(owner, name, read))
-        # A block's constructor is in the user's class, but is not the user's code.
-        if read() is not _MISSING and not (name == "__init__" and _scope_of(read()) == "loopwright.declared"):
-            yield read()
+    def _record_attributes(self, owner: Any, names: set[str]) -> Iterator[Any]:
+        entries, plain = getattr(owner, "__dict__", {}), names - {"__dict__"}
+        declared = {name: vars(base)[name] for base in type(owner).__mro__[::-1] for name in vars(base).keys() & plain}
+        for name, member in declared.items():
+            if isinstance(member, functools.cached_property):
+                plain.remove(name)
+            elif isinstance(member, types.MemberDescriptorType) and is_users(type(owner)):  # a slot
+                self._undos.append(_undo_attribute(owner, name, functools.partial(getattr, owner, name, _MISSING)))
+                yield getattr(owner, name, None)
+        self._undos.append(_undo_entries(entries, plain, owner))
+        for name in entries.keys() & names - {"__dict__"}:
+            # A block's constructor is in the user's class, but is not the user's code.
+            if not (name == "__init__" and _scope_of(entries[name]) == "loopwright.declared"):
+                yield entries[name]
 
 
 def _flat(state: Any) -> Any:

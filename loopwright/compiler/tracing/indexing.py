@@ -1,4 +1,4 @@
-"""A signal as an index into a list or an array, or as a key of a dict."""
+"""A signal as an index into a list or an array, as a key of a dict, or in a mask."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from loopwright.compiler.tracing.numpy_rules import either, is_number
 from loopwright.compiler.tracing.primitives import lookup
 from loopwright.compiler.tracing.tracer import (
     EITHER,
     NUMPY,
+    SCALAR_RULES,
     TracedArray,
     Tracer,
     Untraceable,
@@ -26,13 +28,48 @@ from loopwright.compiler.tracing.tracer import (
 )
 
 
+class Masked(NDArrayOperatorsMixin):
+    """`values[mask]`, whose length depends on signals. It serves for elementwise work, a sum, and `y[mask] = ...`."""
+
+    def __init__(self, values: Any, mask: TracedArray) -> None:
+        self.values, self.mask = values, mask
+
+    def under(self, mask: TracedArray) -> Any:
+        """The whole array, if that is the same mask."""
+        ours, theirs = ([getattr(entry, "node", (entry,)) for entry in m.flat] for m in (self.mask, mask))
+        return self.values if ours == theirs and mask.shape == self.mask.shape else self._refuse()
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise Untraceable("it uses an array whose length depends on a signal")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = (), **options: Any) -> Any:
+        if method != "__call__" or options or ufunc not in SCALAR_RULES or any(part is not self for part in out):
+            self._refuse()
+        return Masked(ufunc(*(_spread(value, self.mask) for value in inputs)), self.mask)
+
+    def sum(self, axis: None = None, out: None = None) -> Any:
+        return np.sum(np.where(self.mask, self.values, 0.0))
+
+    __array__ = __len__ = __iter__ = __bool__ = __getitem__ = _refuse
+
+
+def _spread(value: Any, mask: TracedArray) -> Any:
+    if isinstance(value, Masked):
+        return value.under(mask)
+    if np.ndim(value):
+        raise Untraceable("it combines an array with one whose length depends on a signal")
+    return value
+
+
+def _is_mask(key: Any) -> bool:
+    return isinstance(key, TracedArray) and all(map(is_boolean, key.flat))
+
+
 def has_signal(key: Any) -> bool:
-    """Whether it is a signal, an array of them that is no mask, or a tuple with either."""
+    """Whether it is a signal, an array with one, or a tuple with either that holds no mask."""
     if type(key) is tuple:
-        return any(map(has_signal, key))
-    if isinstance(key, TracedArray):
-        return recorder_of(key) is not None and not all(map(is_boolean, key.flat))
-    return type(key) is Tracer
+        return any(map(has_signal, key)) and not any(map(_is_mask, key))
+    return type(key) is Tracer or (isinstance(key, TracedArray) and recorder_of(key) is not None)
 
 
 def _place(index: Any, length: int) -> Any:
@@ -84,6 +121,8 @@ def _flat_places(shape: tuple[int, ...], key: Any) -> Any:
 
 def read(container: Any, key: Any) -> Any:
     """`container[key]`. A row of an array comes as a copy, which cannot be written to."""
+    if _is_mask(key):
+        return Masked(container.copy(), key) if np.shape(container) == key.shape else container[key]
     if isinstance(container, np.ndarray):
         places = _flat_places(container.shape, key)
         if recorder_of(container) or container.dtype == bool:
@@ -105,7 +144,9 @@ def read(container: Any, key: Any) -> Any:
 
 def write(container: Any, key: Any, value: Any) -> None:
     """`container[key] = value`"""
-    if isinstance(container, np.ndarray) and container.dtype == object:
+    if _is_mask(key) and isinstance(value, Masked) and isinstance(container, TracedArray):
+        container[...] = np.where(key, value.under(key), container)
+    elif isinstance(container, np.ndarray) and container.dtype == object and not _is_mask(key):
         flat = container.view(np.ndarray).flat
         for place, item in np.broadcast(plain(_flat_places(container.shape, key)), plain(value)):
             flat[:] = plain(np.where(np.equal(place, np.arange(container.size)), item, traced(flat.copy())))

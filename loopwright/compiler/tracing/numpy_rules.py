@@ -14,6 +14,7 @@ from loopwright.compiler.tracing.tracer import (
     ARRAY_RULES,
     EITHER,
     FLOAT,
+    NUMPY,
     Tracer,
     Untraceable,
     apply,
@@ -105,6 +106,42 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
     left = fp[0] if left is None and len(xp) > 1 and xp[0] == xp[1] else left
     y = y if left is None else where(x < xp[0], left, y)
     return y if right is None else where(x > xp[-1], right, y)
+
+
+@rule(np.searchsorted)
+def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    if recorder_of(a):
+        raise Untraceable("it searches in a table made of signals")
+    table = np.asarray(a).astype(float)
+    if not (np.diff(table) >= 0).all() or not len(table):
+        raise Untraceable("it searches in a table that is not in rising order")
+    return search(table if side == "right" else np.nextafter(table, np.inf), v)
+
+
+@rule(np.digitize)
+def digitize(x: Any, bins: Any, right: bool = False) -> Any:
+    return searchsorted(bins, x, "left" if right else "right")
+
+
+def _place_of_best(a: Any, beats: Callable[[Any, Any], Any]) -> Any:
+    (best, *others), place = plain(a).flat, 0
+    for k, value in enumerate(others, 1):
+        is_better = np.logical_and(np.equal(best, best), np.logical_or(beats(value, best), np.isnan(value)))
+        best, place = either(is_better, value, best), either(is_better, k, place)
+    return of_kind(place, NUMPY)
+
+
+rule(np.argmin)(functools.partial(_place_of_best, beats=np.less))
+rule(np.argmax)(functools.partial(_place_of_best, beats=np.greater))
+
+
+@rule(np.piecewise)
+def piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+    """The last condition that holds prevails. Each function is given all of x, so it must work entry by entry."""
+    values = [piece(x) if callable(piece) else piece for piece in funclist]
+    conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
+    default = values.pop() if len(values) > len(conditions) else 0.0
+    return select(conditions[::-1], values[::-1], default)
 
 
 @rule(np.nan_to_num)

@@ -5,6 +5,7 @@ The copy gets globals of its own, so no module is patched and other threads see 
 
 from __future__ import annotations
 
+import bisect
 import builtins
 import functools
 import math
@@ -19,6 +20,7 @@ from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users, surroundi
 from loopwright.compiler.tracing.heap import ATOMS, MUTABLE
 from loopwright.compiler.tracing.interpreter import Interpreter
 from loopwright.compiler.tracing.matrices import stand_in
+from loopwright.compiler.tracing.numpy_rules import searchsorted
 from loopwright.compiler.tracing.operations import C_FUNCTIONS
 from loopwright.compiler.tracing.places import blame, start_of
 from loopwright.compiler.tracing.tracer import (
@@ -86,6 +88,10 @@ def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., A
         return of_kind(chosen, max(kinds) if len(kinds) == 1 or max(kinds) <= FLOAT else EITHER)
 
     return call
+
+
+def _bisection(original: Any, side: str) -> Callable[..., Any]:
+    return _on_tracers(original, lambda table, x: python_number(searchsorted(table, x, side), INT))
 
 
 def _refuse(name: str) -> Callable[..., Any]:
@@ -165,6 +171,8 @@ _REPLACEMENTS: dict[int, Any] = {
     id(np.isscalar): lambda value: type(value) is Tracer or np.isscalar(value),
     id(min): _extreme(min, lambda value, best: value < best),
     id(max): _extreme(max, lambda value, best: value > best),
+    id(bisect.bisect_left): _bisection(bisect.bisect_left, "left"),
+    id(bisect.bisect_right): _bisection(bisect.bisect_right, "right"),
     id(float): _Float,
     id(int): _Int,
     id(isinstance): _isinstance,

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from loopwright.compiler.tracing.cases import Case
 from loopwright.compiler.tracing.digits import numpy_round, python_round
@@ -17,6 +18,7 @@ MAX_DECISIONS = 40
 BRANCHES, LOOPS, AS_TEXT = "it branches", "it loops on the value of a signal", "it writes a signal as text"
 
 _AS_INTEGER = "it uses a signal as an integer or a key"
+_ARRAYS = (np.ndarray, list, tuple, NDArrayOperatorsMixin)
 
 # The type that a tracer would have in a direct call. In arithmetic the later one prevails.
 INT, FLOAT, EITHER, NUMPY = range(4)
@@ -272,6 +274,8 @@ def elementwise(rule: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
+    if any(isinstance(value, NDArrayOperatorsMixin) for value in inputs):  # it has rules of its own
+        return NotImplemented
     if method == "__call__" and not options and ufunc in SCALAR_RULES:
         result = elementwise(SCALAR_RULES[ufunc], *inputs)
     elif method == "__call__" and not options and ufunc in ARRAY_RULES:
@@ -317,8 +321,8 @@ def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
 
     def method(self: Tracer, other: Any) -> Any:
         operands = (other, self) if reflected else (self, other)
-        if isinstance(other, np.ndarray | list | tuple):
-            return elementwise(rule, *operands)
+        if isinstance(other, _ARRAYS):
+            return NotImplemented if isinstance(other, NDArrayOperatorsMixin) else elementwise(rule, *operands)
         result = rule(*operands)
         if self.kind == NUMPY or (kind := max(least, self.kind, kind_of(other))) == NUMPY:
             return result
@@ -444,6 +448,12 @@ class TracedArray(np.ndarray):
 
     def clip(self, min: Any = None, max: Any = None) -> Any:  # type: ignore[override]
         return np.clip(self, min, max)
+
+    def argmin(self) -> Any:  # type: ignore[override]
+        return np.argmin(self)
+
+    def argmax(self) -> Any:  # type: ignore[override]
+        return np.argmax(self)
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)

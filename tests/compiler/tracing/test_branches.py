@@ -1,5 +1,6 @@
 """Both sides of each `if` run once, and the trace gives what Python gives."""
 
+import bisect
 import collections
 import dataclasses
 import functools
@@ -216,6 +217,20 @@ def indices(x):
     return [*read, counts, *shares, *pair]
 
 
+def masks(x):
+    y, z, wet = np.zeros(N), x.copy(), x > 0
+    y[wet] = x[0] * BASE[wet] * np.sqrt(x[wet])
+    y[~wet] = -np.exp(x[~wet]) / 2
+    z[x > 1] += 3
+    return [y, z, x[x < 0].sum(), np.sum(x[wet] ** 2), np.piecewise(x, [x < 0, x < -1], [lambda v: v * v, 3, np.sin])]
+
+
+def searches(x):
+    edges, whole = [-1.0, 0.0, 0.5], np.rint(x)
+    places = [np.searchsorted(edges, whole[0]), bisect.bisect(edges, whole[1]), bisect.bisect_left(edges, whole[2])]
+    return [*places, np.digitize(whole, edges), BASE[np.argmax(whole)], x[x.argmin()]]
+
+
 HELD = {"limit": functools.partial(limited, high=0.5), "exp": math.exp, "each": np.vectorize(limited)}
 MERGED = [
     lambda x: [-v if v > 0.5 else -0.5 for v in x],
@@ -233,6 +248,8 @@ MERGED = [
     copies_of_constants,
     guards,
     indices,
+    masks,
+    searches,
 ]
 
 
@@ -277,6 +294,7 @@ def flagged(x):
         flagged,
         lambda x: [np.mean([1.0, *(v for v in x[:4] if v > 0)]), len([v for v in x[:4] if v < 1])],
         lambda x: [sum(x[k] for k in range(2 if x[0] > 0 else 3))],
+        lambda x: [x[:4][x[:4] > 0].size, np.cumsum(np.append(x[:4][x[:4] > 0], 1))[-1]],
         lambda x: [(np.sin, np.cos, abs)[int(x[0])](x[1])],
     ],
 )

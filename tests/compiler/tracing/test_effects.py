@@ -1,6 +1,7 @@
 """Code whose surroundings have not changed is not traced again, on every version of Python."""
 
 import dataclasses
+import typing
 
 import pytest
 
@@ -23,11 +24,16 @@ class Derived(Plain):
     offset: float = 0.0
 
 
+@dataclasses.dataclass
+class WithFactory(Plain):
+    history: list = dataclasses.field(default_factory=list)
+
+
 class Annotated:
     k: float = 2.0
 
 
-@pytest.mark.parametrize("kind", [Plain, Frozen, Derived, Annotated])
+@pytest.mark.parametrize("kind", [Plain, Frozen, Derived, WithFactory, Annotated])
 def test_a_record_that_code_reads_is_known_to_be_unchanged_until_it_changes(wired, kind):
     plant = kind()
 
@@ -41,3 +47,19 @@ def test_a_record_that_code_reads_is_known_to_be_unchanged_until_it_changes(wire
     vars(plant)["k"] = 3.0
     assert not surroundings.is_unchanged()
     assert d.simulate(times=[1.0])["f"] == 3
+
+
+def test_a_named_tuple_is_known_to_be_unchanged_until_what_it_leads_to_changes():
+    scale = [1.0]
+
+    class Tuning(typing.NamedTuple):
+        k: float
+
+        def gain(self):
+            return self.k * scale[0]
+
+    tuning = Tuning(2.0)
+    surroundings = Surroundings(lambda u: tuning.gain() * tuning.k * u)
+    assert surroundings.is_unchanged()
+    scale[0] = 2.0
+    assert not surroundings.is_unchanged()
