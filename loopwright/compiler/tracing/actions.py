@@ -17,11 +17,12 @@ from loopwright.compiler.tracing.bytecode import NULL, VERSION, decode
 from loopwright.compiler.tracing.effects import is_silent, is_users
 from loopwright.compiler.tracing.heap import ATOMS, Heap, container_of, is_record
 from loopwright.compiler.tracing.merging import Cursor, Partly
-from loopwright.compiler.tracing.numpy_rules import either
+from loopwright.compiler.tracing.numpy_rules import either, is_number
 from loopwright.compiler.tracing.tracer import (
     AS_TEXT,
     INT,
     Recorder,
+    Restart,
     TracedArray,
     Tracer,
     Untraceable,
@@ -33,15 +34,16 @@ from loopwright.compiler.tracing.tracer import (
     traced,
 )
 
+_STORED: dict[Any, Any] = {  # what an array of each type makes of a number
+    np.dtype(float): None,
+    np.dtype(int): lambda value: np.trunc(value + 0) if type(value) is Tracer else int(value),
+    np.dtype(bool): lambda value: value if is_boolean(value) else value != 0,
+}
 _FOLDS: dict[Any, tuple[str, bool]] = {any: ("or", False), all: ("and", True)}
 
 
 class Raised(Untraceable):
     """The traced code raises an exception of its own, throughout the present case."""
-
-
-class Restart(BaseException):
-    """Something has been learnt that changes an earlier step."""
 
 
 class Yields:
@@ -64,9 +66,10 @@ class Actions:
     """
 
     def __init__(self, recorder: Recorder, adapt: Callable[[Any], Any], is_outer: Callable[[Any], bool]) -> None:
-        self.recorder, self.heap, self._adapt = recorder, Heap(is_outer), adapt
+        self.recorder, self.heap, self._adapt = recorder, Heap(is_outer, recorder.lessons), adapt
         self.site: Any = None
-        self._origins: dict[int, tuple[Any, Any]] = {}  # the arrays of floats that were made, each after its site
+        self._origins: dict[int, tuple[Any, Any]] = {}  # the arrays of numbers that were made, each after its site
+        self._dtypes: dict[int, tuple[Any, Any]] = {}  # of those that were made to take signals
         self._iterators: dict[int, Any] = {}
 
     def enter(self, function: types.FunctionType, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -91,6 +94,8 @@ class Actions:
             return self.truth(args[0]) if function is bool else self._fold(args[0], *_FOLDS[function])
         if function is sum and args and isinstance(args[0], Yields):
             args = [[v if c is True else np.where(c, v, 0) for c, v in self._once(args[0]).pairs], *args[1:]]
+        if len(args) == 1 and isinstance(args[0], Yields) and any(function is self._adapt(f) for f in (min, max)):
+            return self._extreme(function, self._once(args[0]), kwargs)
         if isinstance(function, np.vectorize) and recorder_of(*args) and not (kwargs or function.excluded):
             return elementwise(functools.partial(self._call_with, function.pyfunc), *args)
         if (function is map or function is functools.reduce) and args:
@@ -121,20 +126,22 @@ class Actions:
         return value
 
     def _made(self, value: Any, operands: Sequence[Any], site: Any) -> Any:
-        """A new array of floats becomes one that can take signals, if an earlier attempt showed that it must."""
-        if type(value) is not np.ndarray or value.dtype != np.float64 or not value.ndim:
+        """A new array of numbers becomes one that can take signals, if an earlier attempt showed that it must."""
+        if type(value) is not np.ndarray or value.dtype not in _STORED or not value.ndim:
             return value
         container = container_of(value)
         if self.heap.is_outer(container) or any(container is container_of(operand) for operand in operands):
             return value
-        if site in self.recorder.sites_of_signals:
-            return traced(value.astype(object))
+        if site in self.recorder.lessons.sites:
+            made = value.astype(object)
+            self._dtypes[id(made)] = value.dtype, made
+            return traced(made)
         self._origins.setdefault(id(container), (site, container))
         return value
 
     def needs_signals_in(self, array: Any = None) -> None:
         if origin := self._origins.get(id(container_of(array))):
-            self.recorder.sites_of_signals.add(origin[0])
+            self.recorder.lessons.sites.add(origin[0])
             raise Restart
 
     def instead(self, refusal: Untraceable, stack: Sequence[Any]) -> str:
@@ -165,6 +172,18 @@ class Actions:
                 return truth
         return result
 
+    def _extreme(self, function: Any, values: Yields, options: dict[str, Any]) -> Any:
+        """`min` or `max` of a generator, which may leave out some of its numbers."""
+        pairs = list(values.pairs)
+        if all(condition is True for condition, _ in pairs) or not all(is_number(value) for _, value in pairs):
+            return function([value for condition, value in pairs if condition], **options)
+        best, is_found = options.get("default", 0.0), False
+        for condition, value in pairs:
+            best = either(condition, either(is_found, function(best, value, key=options.get("key")), value), best)
+            is_found = either(condition, True, is_found)
+        self.recorder.fail("default" not in options and self.negation(is_found))
+        return best
+
     def identical(self, a: Any, b: Any) -> bool:
         if Tracer in (type(a), type(b)) and bool in (type(a), type(b)):
             raise Untraceable("it tests with `is` whether a signal is True or False")
@@ -181,6 +200,10 @@ class Actions:
     def binary(self, a: Any, b: Any, operation: Callable[[Any, Any], Any]) -> Any:
         if type(a) in ATOMS and type(b) in ATOMS:
             return operation(a, b)
+        if _is_users_function(method := getattr(type(a), f"__{operation.__name__.rstrip('_')}__", None)):
+            result = self.call(method, [a, b], {})
+            if result is not NotImplemented:
+                return result
         return self._made(operation(self._adapt(a), self._adapt(b)), (a, b), self.site)
 
     def in_place(self, a: Any, b: Any, operation: Callable[[Any, Any], Any]) -> Any:
@@ -191,6 +214,8 @@ class Actions:
         return self.heap.watching(lambda: operation(a, self._once(b)), [a])
 
     def item(self, container: Any, key: Any) -> Any:
+        if _is_users_function(method := getattr(type(container), "__getitem__", None)):
+            return self.call(method, [container, key], {})
         if indexing.has_signal(key):
             return indexing.read(container, key)
         if type(container) is list or type(container) is tuple or type(container) is TracedArray:
@@ -202,6 +227,8 @@ class Actions:
     def set_item(self, value: Any, container: Any, key: Any) -> None:
         if type(container) is np.ndarray and (recorder_of(value, key) or isinstance(value, TracedArray)):
             self.needs_signals_in(container)
+        if (made := self._dtypes.get(id(container_of(container)))) and made[0] != np.float64:
+            value = elementwise(_STORED[made[0]], value)
         write: Any = indexing.write if indexing.has_signal(key) else operator.setitem
         if isinstance(container, list | dict | np.ndarray):
             self.heap.will_change(container)
@@ -228,10 +255,13 @@ class Actions:
     def set_attribute(self, value: Any, owner: Any, name: str) -> None:
         if self.heap.is_watched and not (is_record(owner) or self.heap.is_outer(owner)):
             raise Untraceable(f"it sets an attribute of a {type(owner).__name__} on one side of an `if`")
-        if hasattr(getattr(type(owner), name, None), "__set__") or not is_record(owner):
+        declared = getattr(type(owner), name, None)
+        if type(declared) is property and _is_users_function(declared.fset):
+            self.call(declared.fset, [owner, value], {})
+        elif hasattr(declared, "__set__") or not is_record(owner):
             self.heap.watching(lambda: setattr(owner, name, value), [owner])
         else:
-            self.heap.will_change(vars(owner))
+            self.heap.will_change(owner)
             setattr(owner, name, value)
 
     def bound(self, value: Any) -> Any:

@@ -11,12 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopwright.compiler.tracing import matrices, numpy_rules  # noqa: F401 (importing them fills in the rules)
-from loopwright.compiler.tracing.actions import Raised, Restart
+from loopwright.compiler.tracing.actions import Raised
 from loopwright.compiler.tracing.agreement import difference
 from loopwright.compiler.tracing.graph import Floats, Graph, Trace, needed_by
 from loopwright.compiler.tracing.operations import BOOLEAN
 from loopwright.compiler.tracing.places import in_words, place_of
-from loopwright.compiler.tracing.tracer import BRANCHES, Path, Recorder, Tracer, Untraceable, plain, tracers
+from loopwright.compiler.tracing.tracer import (
+    BRANCHES,
+    Lessons,
+    Path,
+    Recorder,
+    Restart,
+    Tracer,
+    Untraceable,
+    plain,
+    tracers,
+)
 
 MAX_PATHS = 128
 FEW_IFS = 3  # that `capture` leaves to Python, whose frames give names to the variables of equations
@@ -100,10 +110,10 @@ def _record(function: Callable[[Any], Any], n_inputs: int, most_decisions: int) 
         if not straight.runs_users_code:
             raise
         has_branches = str(refusal).startswith(BRANCHES)
-    sites: set[Any] = set()
+    lessons = Lessons()
     while True:
         try:
-            return _explore(Recorder(merges=True, sites_of_signals=sites), function, n_inputs)
+            return _explore(Recorder(lessons), function, n_inputs)
         except Restart:
             continue
         except Untraceable:

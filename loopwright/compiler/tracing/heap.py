@@ -13,27 +13,28 @@ import numpy as np
 
 from loopwright.compiler.tracing.bytecode import NULL
 from loopwright.compiler.tracing.effects import is_users
-from loopwright.compiler.tracing.tracer import Tracer, Untraceable
+from loopwright.compiler.tracing.tracer import Lessons, Restart, Tracer, Untraceable
 
 ATOMS = {Tracer, float, int, bool, str, type(None), np.float64, np.int64, np.bool_, slice, range, object}
-MUTABLE = (list, dict, set, collections.deque, np.ndarray, types.CellType)
+CONTAINERS: Any = (list, dict, set, collections.deque, np.ndarray, types.CellType)
 
 Versions = dict[int, Any]  # the contents of containers, by their ids
 
 
 def is_record(value: Any) -> bool:
-    """Whether it is an object whose attributes are all in its `__dict__`, and are its whole state."""
+    """Whether it is an object whose attributes are its whole state."""
     kind = type(value)
-    return (
-        kind is types.SimpleNamespace
-        or (
-            is_users(kind)
-            and kind.__new__ is object.__new__
-            and not getattr(kind, "__slots__", ())
-            and kind.__dictoffset__
-        )
-        != 0
-    )
+    return kind is types.SimpleNamespace or (is_users(kind) and kind.__new__ is object.__new__)
+
+
+def is_mutable(value: Any) -> bool:
+    return isinstance(value, CONTAINERS) or is_record(value)
+
+
+@functools.lru_cache(maxsize=256)
+def _slots(kind: type) -> list[str]:
+    members = (item for base in kind.__mro__ if is_users(base) for item in vars(base).items())
+    return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
 
 
 def container_of(value: Any) -> Any:
@@ -49,10 +50,13 @@ def contents(container: Any) -> Any:
         return np.array(container, order="C")
     if isinstance(container, types.CellType):
         return [NULL if container == types.CellType() else container.cell_contents]
+    if not isinstance(container, CONTAINERS):
+        slots = {name: getattr(container, name, NULL) for name in _slots(type(container))}  # type: ignore[arg-type]
+        return getattr(container, "__dict__", {}) | slots
     return dict(container) if isinstance(container, dict) else (set if isinstance(container, set) else list)(container)
 
 
-def _fill(container: Any, version: Any) -> None:
+def fill(container: Any, version: Any) -> None:
     if isinstance(container, np.ndarray):
         container.view(np.ndarray)[...] = version
     elif isinstance(container, types.CellType):
@@ -63,6 +67,15 @@ def _fill(container: Any, version: Any) -> None:
         container.clear()
         for key, value in version.items():
             container[key] = value
+    elif not isinstance(container, CONTAINERS):
+        getattr(container, "__dict__", {}).clear()
+        for name, value in version.items():
+            if name not in _slots(type(container)):  # type: ignore[arg-type]
+                vars(container)[name] = value
+                continue
+            object.__setattr__(container, name, value)
+            if value is NULL:
+                object.__delattr__(container, name)
     else:
         container.clear()
         (container.update if isinstance(container, set) else container.extend)(version)
@@ -99,7 +112,7 @@ class Journal:
     def show(self, versions: Versions) -> None:
         shown = self.save()
         for key in self.differing(shown, versions):
-            _fill(self.containers[key], versions.get(key, self.first[key]))
+            fill(self.containers[key], versions.get(key, self.first[key]))
         self._shown = versions
 
     def differing(self, a: Versions, b: Versions) -> list[int]:
@@ -112,8 +125,8 @@ class Heap:
     is_outer: whether an object is from outside the traced code. A change to such a one is found afterwards.
     """
 
-    def __init__(self, is_outer: Callable[[Any], bool]) -> None:
-        self.is_outer = is_outer
+    def __init__(self, is_outer: Callable[[Any], bool], lessons: Lessons) -> None:
+        self.is_outer, self.lessons = is_outer, lessons
         self.journals: list[Journal] = []
         self._sealed: dict[int, Any] = {}
 
@@ -123,12 +136,15 @@ class Heap:
 
     def seal(self, value: Any) -> None:
         """For an object that stands for either of two others, and for those: a change to one would miss the rest."""
-        container = container_of(value) if isinstance(value, MUTABLE) else vars(value)
+        container = container_of(value)
         self._sealed[id(container)] = container
 
     def will_change(self, container: Any, before: Any = None) -> None:
         container = container_of(container)
         if (key := id(container)) in self._sealed:
+            if not self.lessons.counts_names:
+                self.lessons.counts_names = True
+                raise Restart
             raise Untraceable("it changes an array or object that has another name on one side of an `if`")
         for journal in self.journals:
             if journal.is_open and not self.is_outer(container):
@@ -141,7 +157,7 @@ class Heap:
         """Does something that may change whatever these values lead to."""
         if not self.is_watched:
             return action()
-        found = {id(value): value for value in self.reached(values) if isinstance(value, MUTABLE)}
+        found = {id(value): value for value in self.reached(values) if is_mutable(value)}
         before = [(container, contents(container)) for container in found.values()]
         result = action()
         for container, version in before:
@@ -177,4 +193,4 @@ def _parts(value: Any) -> Any:
         return (value.func, value.args, value.keywords)
     if isinstance(value, np.flatiter):
         return (value.base,)
-    return (vars(value),) if is_record(value) else ()
+    return contents(value).values() if is_record(value) else ()

@@ -21,7 +21,7 @@ from loopwright.compiler.tracing.merging import Merger, Partly, Thread, Unmergea
 from loopwright.compiler.tracing.places import Place, blame
 from loopwright.compiler.tracing.tracer import LOOPS, Tracer, Untraceable
 
-MOST_APART = 64  # threads at one step
+MOST_FAILED_MERGES = 5000
 MOST_NESTED = 5000  # `if`s. Each round of a loop with a `break` is one more
 MOST_ROUNDS = 100  # of a `while` that a signal ends
 _PLAIN_SIGNATURE = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
@@ -107,10 +107,11 @@ class Frame:
                     break
                 except Unmergeable as error:
                     self._actions.needs_signals_in(*error.args)
+                    self._recorder.failed_merges += 1
             else:
                 apart.append(thread)
-        if len(apart) > MOST_APART:
-            raise Untraceable("its branches leave too many different lists, texts or objects")
+        if self._recorder.failed_merges > MOST_FAILED_MERGES:
+            raise Untraceable("its branches leave lists of different lengths, dicts with different keys, or the like")
         return apart
 
     def _result(self, threads: list[Thread]) -> Any:

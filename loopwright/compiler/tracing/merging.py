@@ -15,15 +15,24 @@ import numpy as np
 
 from loopwright.compiler.tracing.bytecode import NULL
 from loopwright.compiler.tracing.cases import Case, telling_apart, united
-from loopwright.compiler.tracing.heap import MUTABLE, Heap, Journal, Versions, container_of, contents, is_record
+from loopwright.compiler.tracing.heap import (
+    CONTAINERS,
+    Heap,
+    Journal,
+    Versions,
+    container_of,
+    contents,
+    fill,
+    is_record,
+)
 from loopwright.compiler.tracing.numpy_rules import either, is_number
-from loopwright.compiler.tracing.tracer import Recorder, Tracer, traced
+from loopwright.compiler.tracing.tracer import NUMPY, Recorder, Tracer, of_kind, traced
 
 LARGEST_TABLE = 2500  # entries. Choosing between larger arrays of numbers costs more than following both
 
 
 class Unmergeable(Exception):
-    """No one value can stand for both. The argument is the array of floats that is in the way, if one is."""
+    """No one value can stand for both. The argument is the array of numbers that is in the way, if one is."""
 
 
 @dataclass(frozen=True)
@@ -121,17 +130,18 @@ class Merger:
     def _join_objects(self, a: Any, b: Any, is_shared: bool) -> Any:
         """A new one, which will do as long as nothing changes it or another name for what it replaces."""
         versions, shared = [], []
-        for thread, counts, value in zip((self._a, self._b), self._references, (a, b)):
+        for side, (thread, value) in enumerate([(self._a, a), (self._b, b)]):
+            is_alone = self._heap.lessons.counts_names and self._references[side][id(container_of(value))] == 1
             self._journal.show(thread.versions)
-            version = contents(value if isinstance(value, MUTABLE) else vars(value))
-            if isinstance(version, np.ndarray) and version.dtype.kind not in "fO":
+            version = contents(value)
+            if isinstance(version, np.ndarray) and version.dtype.kind not in "fibO":
                 raise Unmergeable
             versions.append(version.astype(object) if isinstance(version, np.ndarray) else version)
-            shared += [value] if is_shared or counts[id(container_of(value))] != 1 else []
+            shared += [value] if is_shared or not is_alone else []
         joined = self._join_contents(versions[0], versions[1], bool(shared))
-        if not isinstance(a, MUTABLE):
+        if not isinstance(a, CONTAINERS):
             attributes, joined = joined, cast(Any, type(a)).__new__(type(a))
-            vars(joined).update(attributes)
+            fill(joined, attributes)
         joined = traced(joined) if isinstance(joined, np.ndarray) else joined
         self._aliases += [joined, *shared] if shared else []
         return joined
@@ -146,7 +156,7 @@ class Merger:
         elif isinstance(a, np.ndarray) and a.shape == b.shape and a.dtype == object:
             addresses = [np.frombuffer(version.tobytes(), np.intp) for version in (a, b)]
             for k in np.flatnonzero(addresses[0] != addresses[1]).tolist():
-                joined.flat[k] = self._join(a.flat[k], b.flat[k], True)
+                joined.flat[k] = of_kind(self._join(a.flat[k], b.flat[k], True), NUMPY)
         elif not (np.array_equal(a, b) if isinstance(a, np.ndarray) else isinstance(a, set) and a == b):
             raise Unmergeable
         return joined

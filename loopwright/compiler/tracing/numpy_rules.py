@@ -28,6 +28,8 @@ from loopwright.compiler.tracing.tracer import (
     traced,
 )
 
+LONGEST_SORTED = 200
+
 
 def rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def register(replacement: Callable[..., Any]) -> Callable[..., Any]:
@@ -93,8 +95,15 @@ def norm(x: Any, ord: Any = None) -> Any:
 
 @rule(np.interp)
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    if recorder_of(xp, fp):
-        raise Untraceable("it interpolates in a table made of signals")
+    if recorder_of(xp):
+        raise Untraceable("it interpolates between knots that are signals")
+    if recorder_of(fp):
+        place, y = interp(x, xp, np.arange(len(xp))), fp[0] + 0 * x
+        cell = np.floor(place)
+        for k in range(len(xp)):
+            y = where(cell == k, fp[k] + (place - k) * (fp[min(k + 1, len(xp) - 1)] - fp[k]), y)
+        y = y if left is None else where(x < xp[0], left, y)
+        return y if right is None else where(x > xp[-1], right, y)
     xp, fp = np.asarray(xp).astype(float), np.asarray(fp).astype(float)
     if not (np.isfinite(xp).all() and np.isfinite(fp).all() and (np.diff(xp) >= 0).all()):
         raise Untraceable("it interpolates in a table that is not finite and in rising order")
@@ -133,6 +142,28 @@ def _place_of_best(a: Any, beats: Callable[[Any, Any], Any]) -> Any:
 
 rule(np.argmin)(functools.partial(_place_of_best, beats=np.less))
 rule(np.argmax)(functools.partial(_place_of_best, beats=np.greater))
+
+
+@rule(np.sort)
+def sort(a: Any) -> Any:
+    """By insertion, with every comparison made. A NaN spreads."""
+    if np.ndim(plain(a)) != 1 or len(a) > LONGEST_SORTED:
+        raise Untraceable(f"it sorts a matrix, or more than {LONGEST_SORTED} signals")
+    values = traced(plain(a).copy())
+    for k in (k for end in range(len(values)) for k in range(end, 0, -1)):
+        values[k - 1], values[k] = np.minimum(values[k - 1], values[k]), np.maximum(values[k], values[k - 1])
+    return values
+
+
+@rule(np.median)
+def median(a: Any) -> Any:
+    values = sort(plain(a).ravel())
+    return (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+
+
+@rule(np.count_nonzero)
+def count_nonzero(a: Any) -> Any:
+    return np.sum(where(a, 1, 0))
 
 
 @rule(np.piecewise)

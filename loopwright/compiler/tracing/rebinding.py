@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users, surroundings_of, survey, wrapped
-from loopwright.compiler.tracing.heap import ATOMS, MUTABLE
+from loopwright.compiler.tracing.heap import ATOMS, CONTAINERS
 from loopwright.compiler.tracing.interpreter import Interpreter
 from loopwright.compiler.tracing.matrices import stand_in
-from loopwright.compiler.tracing.numpy_rules import searchsorted
+from loopwright.compiler.tracing.numpy_rules import is_number, searchsorted, sort
 from loopwright.compiler.tracing.operations import C_FUNCTIONS
 from loopwright.compiler.tracing.places import blame, start_of
 from loopwright.compiler.tracing.tracer import (
@@ -81,13 +81,21 @@ def _converter(original: Any) -> Callable[..., Any]:
 def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
         values = list(args[0]) if len(args) == 1 else list(args)
-        if kwargs or not recorder_of(values):
+        if not (recorder_of(values) and all(map(is_number, values))):
             return original(values, **kwargs)
-        chosen = functools.reduce(lambda best, value: np.where(beats(value, best), value, best), values)
+        key = kwargs.get("key") or (lambda value: value)
+        chosen = functools.reduce(lambda best, value: np.where(beats(key(value), key(best)), value, best), values)
         kinds = set(map(kind_of, values))
         return of_kind(chosen, max(kinds) if len(kinds) == 1 or max(kinds) <= FLOAT else EITHER)
 
     return call
+
+
+def _sorted(values: Any, *, key: Any = None, reverse: bool = False) -> list[Any]:
+    values = list(values)
+    if key or not (recorder_of(values) and all(map(is_number, values))):
+        return sorted(values, key=key, reverse=reverse)
+    return list(sort(values))[:: -1 if reverse else 1]
 
 
 def _bisection(original: Any, side: str) -> Callable[..., Any]:
@@ -173,6 +181,7 @@ _REPLACEMENTS: dict[int, Any] = {
     id(max): _extreme(max, lambda value, best: value > best),
     id(bisect.bisect_left): _bisection(bisect.bisect_left, "left"),
     id(bisect.bisect_right): _bisection(bisect.bisect_right, "right"),
+    id(sorted): _sorted,
     id(float): _Float,
     id(int): _Int,
     id(isinstance): _isinstance,
@@ -307,7 +316,7 @@ def _rebind(value: Any, seen: dict[int, Any]) -> Any:
 
 def _adapted(value: Any, seen: dict[int, Any]) -> Any:
     """As `_rebind`, for what the interpreter meets on its way. An object may be the code's own, so it is not copied."""
-    if type(value) in ATOMS or isinstance(value, (*MUTABLE, _Module, types.MethodType, functools.partial)):
+    if type(value) in ATOMS or isinstance(value, (*CONTAINERS, _Module, types.MethodType, functools.partial)):
         return value if not type(value).__module__.startswith("scipy.") else _rebind(value, seen)
     if isinstance(value, types.FunctionType):
         return value if getattr(value, "__builtins__", {}).get("float") is _Float else _rebind(value, seen)

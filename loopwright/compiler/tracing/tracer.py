@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,17 +33,32 @@ class Untraceable(BaseException):
     """The code needs a real number. Not an `Exception`, so that the traced code does not catch it."""
 
 
+@dataclass
+class Lessons:
+    """What one attempt of the interpreter has found out for the next.
+
+    sites: the steps whose arrays of numbers have to take signals later on.
+    counts_names: whether a merged array or object gets changed, so that it matters if it has other names.
+    """
+
+    sites: set[Any] = field(default_factory=set)
+    counts_names: bool = False
+
+
+class Restart(BaseException):
+    """There is a new lesson, which bears on an earlier step."""
+
+
 class Recorder:
     """Writes the operations on its tracers into a graph, and answers Python's own `if`s on them along one path.
 
-    merges: whether users' code is run by the interpreter, which follows both sides of an `if` at once.
-    sites_of_signals: the steps of the interpreter whose arrays of floats have to take signals later on.
+    lessons: if given, users' code is run by the interpreter, which follows both sides of an `if` at once.
     """
 
-    def __init__(self, merges: bool = False, sites_of_signals: set[Any] | None = None) -> None:
+    def __init__(self, lessons: Lessons | None = None) -> None:
         self.graph = Graph()
-        self.merges, self.sites_of_signals = merges, set() if sites_of_signals is None else sites_of_signals
-        self.runs_users_code = False
+        self.merges, self.lessons = lessons is not None, lessons or Lessons()
+        self.runs_users_code, self.failed_merges = False, 0
         self.most_decisions = math.inf  # in users' code, before the interpreter had better take over
         self.place: tuple[str, int] | None = None  # the file and line to blame if no other is known
         self.case = Case(self.graph)  # that the interpreter is in

@@ -231,6 +231,40 @@ def searches(x):
     return [*places, np.digitize(whole, edges), BASE[np.argmax(whole)], x[x.argmin()]]
 
 
+def orders(x):
+    extremes = [max(x, key=abs), min((v for v in x if v > 1.5), default=-1), max(v for v in x if v < -1)]
+    profile = np.interp(x[:3], [-1.5, 0, 0.1, 1], x[4:8], right=7)
+    return [*extremes, *sorted(x[:5], reverse=True), np.sort(x), np.median(x), np.count_nonzero(x > 0), profile]
+
+
+def whole_arrays(x):
+    pumps, is_on = np.zeros(N, dtype=int), np.array([False] * N)
+    for k, v in enumerate(x):
+        if v > 0:
+            pumps[k], is_on[k] = 1.5 * v, 2
+    return [pumps * x, ~is_on, is_on + is_on]
+
+
+@dataclasses.dataclass(slots=True)
+class Stream:
+    flow: float
+
+    def __add__(self, other):
+        return Stream(self.flow + other.flow if other.flow > 0 else self.flow)
+
+    def __getitem__(self, share):
+        return share * self.flow if share > 0 else 0.0
+
+
+def streams(x):
+    total = Stream(0.0)
+    for v in x:
+        total = total + Stream(v)
+        if total.flow > 3:
+            total.flow -= total[v / 2]
+    return [total.flow]
+
+
 HELD = {"limit": functools.partial(limited, high=0.5), "exp": math.exp, "each": np.vectorize(limited)}
 MERGED = [
     lambda x: [-v if v > 0.5 else -0.5 for v in x],
@@ -250,6 +284,9 @@ MERGED = [
     indices,
     masks,
     searches,
+    orders,
+    whole_arrays,
+    streams,
 ]
 
 
