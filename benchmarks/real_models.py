@@ -1,7 +1,10 @@
 """Right-hand sides that other people wrote, as they wrote them, beside odeint; and the cost of many `if`s.
 
 The models come from pc-gym, bsm2-python, commonroad-vehicle-models and simglucose. Only their equations and parameters
-are needed, so install them with `pip install --no-deps -r benchmarks/models.txt`. A word as argument picks models.
+are needed, so install them without their dependencies. Absent ones are skipped, and arguments pick models by name.
+
+    pip install numba omegaconf pandas
+    pip install --no-deps pcgym==0.1.8 bsm2-python==0.0.16 commonroad-vehicle-models==3.0.2 simglucose==0.2.11
 """
 
 import importlib.util

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compiler.tracing.bytecode import NULL
-from loopwright.compiler.tracing.effects import is_users
+from loopwright.compiler.tracing.effects import HAS_EFFECTS, is_users
 from loopwright.compiler.tracing.tracer import Lessons, Restart, Tracer, Untraceable
 
 ATOMS = {Tracer, float, int, bool, str, type(None), np.float64, np.int64, np.bool_, slice, range, object}
@@ -122,7 +122,7 @@ class Journal:
 class Heap:
     """Tells the journals of the functions that are running about each change.
 
-    is_outer: whether an object is from outside the traced code. A change to such a one is found afterwards.
+    is_outer: whether an object is from outside the traced code. A library's change to one is found afterwards.
     """
 
     def __init__(self, is_outer: Callable[[Any], bool], lessons: Lessons) -> None:
@@ -141,13 +141,15 @@ class Heap:
 
     def will_change(self, container: Any, before: Any = None) -> None:
         container = container_of(container)
+        if self.is_outer(container):
+            raise Untraceable(HAS_EFFECTS)
         if (key := id(container)) in self._sealed:
             if not self.lessons.counts_names:
                 self.lessons.counts_names = True
                 raise Restart
             raise Untraceable("it changes an array or object that has another name on one side of an `if`")
         for journal in self.journals:
-            if journal.is_open and not self.is_outer(container):
+            if journal.is_open:
                 if key not in journal.containers:
                     before = contents(container) if before is None else before
                     journal.containers[key], journal.first[key] = container, before

@@ -383,7 +383,7 @@ class Tracer:
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
     __float__ = __complex__ = _refusal("it hands a signal to code that needs a float")
     __int__ = __hash__ = _refusal(_AS_INTEGER)
-    __format__ = __str__ = __repr__ = _refusal(AS_TEXT)
+    __format__ = __str__ = _refusal(AS_TEXT)
 
     def __index__(self) -> int:
         if self.node not in self.recorder.choices:

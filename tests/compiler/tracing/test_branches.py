@@ -317,6 +317,17 @@ def resumed(x):
     return [sum(values)]
 
 
+TUNING = {"gain": 1}
+
+
+def overridden(x):
+    if x[0] > 0:
+        TUNING["gain"] = 2
+    y = TUNING["gain"] * x[1]
+    TUNING["gain"] = 1
+    return [y]
+
+
 def flagged(x):
     is_open = True if x[0] > 0 else False  # noqa: SIM210
     return [1.0 if is_open is True else 0.0]
@@ -328,6 +339,7 @@ def flagged(x):
         aliased,
         aliased_and_changed,
         resumed,
+        overridden,
         flagged,
         lambda x: [np.mean([1.0, *(v for v in x[:4] if v > 0)]), len([v for v in x[:4] if v < 1])],
         lambda x: [sum(x[k] for k in range(2 if x[0] > 0 else 3))],

@@ -129,6 +129,15 @@ def catches(u):
         return 0.0
 
 
+SEEN = {}
+
+
+def remembers(u):
+    if u > 1:
+        SEEN["high"] = True
+    return u
+
+
 def halves(u):
     while u > 1:
         u = u / 2
@@ -141,6 +150,7 @@ def halves(u):
         (gamma, gamma, [2], "needs a float"),
         (lambda u: gamma(u) if u > 1 else 0.0, gamma, [2], "needs a float"),
         (catches, catches, [3], "handles exceptions"),
+        (remembers, remembers, [2], "outside itself"),
         (halves, halves, [1, 2], "loops on the value"),
     ],
 )

@@ -74,6 +74,17 @@ def test_an_interpolator_is_found_wherever_it_is_kept():
     assert_agrees(lambda u, own=CURVES[8]: [plant.curves["pump"][0](u[0]), own(u[1]), si.CubicSpline(X, Y)(u[0])])
 
 
+def test_a_sparse_matrix_is_found_wherever_it_is_kept(wired):
+    first, second, third = (-k * scipy.sparse.eye(3, format="csr") for k in (1.0, 2.0, 3.0))
+    plant, params = types.SimpleNamespace(a=first), {"a": [second]}
+    d = wired({"x": b.ODE(lambda t, x, a=third: plant.a @ x + params["a"][0].dot(x) + x @ a, np.ones(3))})
+    for rate in (6, 8):
+        result = d.simulate(0.5)
+        assert_allclose(result["x"][-1], np.exp(-rate / 2), rtol=1e-5)
+        assert not result.python_blocks
+        second.data *= 2
+
+
 def test_a_change_to_a_spline_takes_effect(wired):
     spline = si.CubicSpline(X, X**2)
     d = wired({"x": b.ODE(lambda t, x: spline(t), 0.0)})
