@@ -13,7 +13,7 @@ import numpy as np
 from loopwright.compiler.tracing.linking import FATAL
 from loopwright.solvers.scheduler.evaluation import interpolate, set_time, slope_at
 from loopwright.solvers.scheduler.factoring import factor, solve
-from loopwright.solvers.scheduler.native import add_scaled, call, copy, native, shift
+from loopwright.solvers.scheduler.native import Doubles, add_scaled, call, copy, native, shift
 from loopwright.solvers.scheduler.state import STATES, Run
 from loopwright.solvers.scheduler.tolerances import allow_errors, error_norm, usual_error
 
@@ -23,6 +23,7 @@ def _square(*rows: list[float]) -> np.ndarray:
 
 
 STAGES, DEGREE, ERROR_ORDER = 8, 4, 5
+COLLAPSED_ERROR = 1e3  # stands for the error of a step whose Jacobian did not last
 GAMMA = 0.21193756319429014
 # fmt: off
 _SIXTH = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946]
@@ -100,6 +101,36 @@ def _stiffness(run: Run) -> float:
 
 
 @native
+def _seems_steep(run: Run, move: Doubles, before: Doubles, after: Doubles) -> bool:
+    """Whether the Jacobian foretells far more than the slope really changes for a move at the end of the step."""
+    linear, foretold, real = run.linear, 0.0, 0.0
+    for i in range(run.nx):
+        linear.work[i] = 0.0
+    for p in range(linear.n_state_entries):
+        linear.work[linear.rows[p]] += linear.entries[p] * move[linear.columns[p]]
+    for i in range(run.nx):
+        foretold = max(foretold, abs(linear.work[i]) * linear.weights[i])
+        real = max(real, abs(after[i] - before[i]) * linear.weights[i])
+    return foretold > 10 * real and run.stepper.h * foretold > 1.0
+
+
+@native
+def _has_collapsed(run: Run) -> bool:
+    """Whether a state that was stiff at the start of the step is far less so at its end.
+
+    A Jacobian that is too steep, as that of a square root is near zero, damps the step and its error estimate alike.
+    """
+    stepper, lag = run.stepper, run.scales.lag
+    copy(lag, stepper.error, run.nx)
+    copy(stepper.x_new, shift(run.memory, STATES), run.nx)
+    stepper.has_jacobian, count = 0, 0
+    if take_jacobian(run, run.t + stepper.h) == 0:
+        for i in range(run.nx):
+            count += 10 * stepper.error[i] < stepper.h and lag[i] > 30 * stepper.error[i]
+    return count > 0
+
+
+@native
 def rosenbrock_step(run: Run) -> float:
     """Tries a step, with its dense output. Gives its error norm, or NaN after a fatal failure."""
     stepper, linear, n, h = run.stepper, run.linear, run.nx, run.stepper.h
@@ -115,7 +146,7 @@ def rosenbrock_step(run: Run) -> float:
         linear.weights[i] = 1.0 / usual_error(run, i)
     if not factor(linear, n, 1.0 / (GAMMA * h)):
         return math.inf
-    per_h = 1.0 / h
+    per_h, is_doubtful = 1.0 / h, False
     for k in range(STAGES):
         stage = shift(stages, k * n)
         if k == 0:
@@ -129,6 +160,10 @@ def rosenbrock_step(run: Run) -> float:
             status = slope_at(run, run.t + NODES[k] * h, stage)
             if status:
                 return math.nan if status == FATAL else math.inf
+        if k == STAGES - 2:  # the last two stages are at one time
+            copy(stage, stepper.error, n)
+        elif k == STAGES - 1:
+            is_doubtful = _seems_steep(run, shift(stage, -n), stepper.error, stage)
         for i in range(n):
             total = 0.0
             for j in range(k):
@@ -150,6 +185,9 @@ def rosenbrock_step(run: Run) -> float:
     if error > 1.0:
         copy(last, stepper.error, n)
         return error
+    if is_doubtful and _has_collapsed(run):
+        copy(last, stepper.error, n)
+        return COLLAPSED_ERROR
 
     # A stiff state is exact at the ends of even a very long step, so the dense output needs a test of its own:
     # its defect at mid-step, turned into an error by the factors at hand.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
 
 from loopwright import blocks as b
@@ -122,3 +123,15 @@ def test_a_pulse_in_code_that_runs_in_python(wired):
     dose = b.Function(lambda t, at: gain(t) if at < t < at + 0.01 else 0.0)
     result = wired({"at": b.Constant(50.2), "f": dose, "y": b.Integrator()}, "at f y").simulate(100)
     assert result["y"][-1] == approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["auto", "stiff"])
+@pytest.mark.parametrize("flow", ["sign(a - c)*sqrt(abs(a - c))", "sqrt(max(a - c, 0)) - sqrt(max(c - a, 0))"])
+def test_a_flow_turns_round_in_a_square_root_valve(wired, solver, flow):
+    def gap(t, d):
+        return np.sin(t) - 10 * np.sign(d) * np.sqrt(abs(d))
+
+    t = np.linspace(0, 10, 101)
+    expected = solve_ivp(gap, (0, 10), [0.5], t_eval=t, rtol=1e-10, atol=1e-11).y[0]
+    x = wired({"x": b.ODE(f"q = 5*({flow}); a' = sin(t) - q; c' = q", [1.5, 1])}).simulate(times=t, solver=solver)["x"]
+    assert x[:, 0] - x[:, 1] == approx(expected, abs=1e-6)
