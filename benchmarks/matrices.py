@@ -32,14 +32,16 @@ def stable(n, fastest):
     return spin - spin.T - basis * np.geomspace(0.1, fastest, n) @ basis.T
 
 
-def integration(build, slope, x0, stop, **options):
+def integration(build, slope, x0, stop, share=1.0, **options):
+    """share: of our tolerances, which SciPy is given."""
+
     def run(d):
         return d.simulate(times=[stop], rtol=RTOL, atol=ATOL, signals=["plant"])
 
-    return build, run, lambda: solve_ivp(slope, (0, stop), x0, rtol=RTOL, atol=ATOL, **options).y[:, -1]
+    return build, run, lambda: solve_ivp(slope, (0, stop), x0, rtol=share * RTOL, atol=share * ATOL, **options).y[:, -1]
 
 
-def dense(form, fastest=1.0, n=500):
+def dense(form, fastest=1.0, n=500, share=1.0):
     A, x0 = stable(n, fastest), np.ones(n)
 
     def build():
@@ -58,7 +60,7 @@ def dense(form, fastest=1.0, n=500):
         return d
 
     return integration(
-        build, lambda t, x: A @ x, x0, 10.0, **({"method": "BDF", "jac": lambda t, x: A} if fastest > 1 else {})
+        build, lambda t, x: A @ x, x0, 10.0, share, **({"method": "BDF", "jac": lambda t, x: A} if fastest > 1 else {})
     )
 
 
@@ -108,6 +110,9 @@ def kalman(n, ticks=2000):
 
 ROWS = {
     **{f"Dense, 500 states, as {f}; RK45": lambda f=f: dense(f) for f in ("function", "text", "StateSpace", "Gain")},
+    "Dense, 500 states; RK45 at a tenth of the tolerances, where it nears our error": lambda: dense(
+        "function", share=0.1
+    ),
     "Dense and stiff, 500 states; BDF with the Jacobian": lambda: dense("function", 1e5),
     "Sparse, a rod of 5,000 cells; BDF with the pattern": lambda: reaction_and_diffusion(5000),
     "Sparse, a plate of 70 x 70 cells; BDF with the pattern": lambda: reaction_and_diffusion(70, 70),

@@ -1,5 +1,5 @@
 """Turning NumPy-style Python into straight-line programs, their derivatives and native code.
 
-`capture` runs a function on `Tracer` values and gives a `Trace`. `derivatives` differentiates a trace with
-CasADi, `lowering` writes it as LLVM IR, and `linking` makes that callable.
+`capture` runs a function on `Tracer` values and gives a `Trace`. `derivatives` differentiates a trace,
+`lowering` writes it as LLVM IR, and `linking` makes that callable.
 """

@@ -1,4 +1,4 @@
-"""The bridge to CasADi: exact sparse Jacobians of traces, and traces as CasADi expressions."""
+"""Exact sparse Jacobians of traces, and traces as CasADi functions."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,33 +16,11 @@ from loopwright.compiler.tracing.chaining import Chain, Slopes
 from loopwright.compiler.tracing.graph import TABLE_READS, Floats, Graph, Trace
 from loopwright.compiler.tracing.matrices import unrolled
 from loopwright.compiler.tracing.operations import BOOLEAN, C_FUNCTIONS
+from loopwright.compiler.tracing.tangents import gradients
 from loopwright.compiler.tracing.tracer import Untraceable
 
 _WITHOUT_TWIN = ("trunc", "rint", "log2", "log10", "cbrt")
 _STEPWISE = BOOLEAN | {*TABLE_READS, "trunc", "rint", "floor", "ceil", "sign", "uniform"}
-_TO_CASADI: dict[str, Callable[..., Any]] = {
-    **{name: getattr(ca, name) for name in C_FUNCTIONS if name not in (*_WITHOUT_TWIN, "pow")},
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "eq", "ne")},
-    "div": operator.truediv,
-    "and": ca.logic_and,
-    "or": ca.logic_or,
-    "not": ca.logic_not,
-    "sign": ca.sign,
-    "trunc": lambda a: ca.sign(a) * ca.floor(ca.fabs(a)),
-    "rint": lambda a: ca.floor(a + 0.5),
-    "log2": lambda a: ca.log(a) / math.log(2),
-    "log10": lambda a: ca.log(a) / math.log(10),
-    "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
-    "select": ca.if_else,
-    # CasADi's own fmin and fmax have the slope 1/2 at a tie.
-    "min": lambda a, b: ca.if_else(a <= b, a, b),
-    "max": lambda a, b: ca.if_else(b <= a, a, b),
-}
-_FROM_CASADI = {
-    getattr(ca, f"OP_{name.upper()}"): name
-    for name in (*C_FUNCTIONS, *BOOLEAN, "add", "sub", "mul", "div", "neg", "sign")
-    if name not in _WITHOUT_TWIN
-} | {ca.OP_CONSTPOW: "pow", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +59,7 @@ class Jacobian:
 def jacobian(trace: Trace, wanted: Sequence[int]) -> Jacobian:
     """d(outputs)/d(inputs[wanted]). The new trace has the same inputs and constants.
 
-    CasADi differentiates the scalar code, in which the entries that operations on matrices give are further variables.
+    The scalar code is differentiated first, with the entries that operations on matrices give as further variables.
     """
     graph, outputs = Graph.of(trace)
     variables = [graph.add("input", (), position) for position in wanted]
@@ -134,79 +111,19 @@ def _chained(
 
 def _scalar_slopes(graph: Graph, outputs: list[int], sources: list[int]) -> tuple[Any, Any, Sequence[int]]:
     """The rows, the columns and the nodes of the entries, column after column."""
-    variables = ca.SX.sym("v", len(sources))
-    varying = dict(zip(sources, variables.elements()))
-
-    # Whatever does not vary with the wanted inputs is a mere symbol to CasADi, whatever computes it.
-    fixed: dict[int, Any] = {}
-
-    def frozen(node: int) -> Any:
-        if node not in fixed:
-            fixed[node] = ca.SX.sym("p")
-        return fixed[node]
-
-    def expression(node: int) -> Any:
-        operation, _, detail = graph.instructions[node]
-        if node in varying:
-            return varying[node]
-        return ca.SX(detail) if operation == "literal" else frozen(node)
-
-    for node in range(len(graph.instructions)):
-        operation, operands, detail = graph.instructions[node]
-        if operation == "result":
-            _, call, callee = graph.instructions[operands[0]]
-            moving = tuple(index for index, argument in enumerate(call[1:]) if argument in varying)
-            # A call is replaced by its tangent plane, which has the same value and slopes.
-            for index, slope in callee.slopes(graph, call, moving, detail).items() if moving else ():
-                argument = call[1 + index]
-                varying[node] = expression(node) + frozen(slope) * (varying[argument] - frozen(argument))
-        elif operation in _TO_CASADI and operation not in _STEPWISE and any(a in varying for a in operands):
-            varying[node] = _TO_CASADI[operation](*map(expression, operands))
-
-    values = ca.vertcat(ca.SX(0, 1), *[varying.get(output, 0) for output in outputs])
-    # In reverse mode a NaN in the branch not taken would spread to the one taken.
-    matrix = ca.jacobian(values, variables, {"allow_reverse": False})
-    function = ca.Function("jacobian", [variables, ca.vertcat(ca.SX(0, 1), *fixed.values())], [matrix])
-    entries = _from_casadi(function, graph, [sources, list(fixed)])
-    rows, columns = (np.array(indices, dtype=np.int64) for indices in matrix.sparsity().get_triplet())
-    return rows, columns, entries
-
-
-def _from_casadi(function: Any, graph: Graph, inputs: Sequence[Sequence[int]]) -> list[int]:
-    """Copies a CasADi function into the graph, and gives the nodes of the nonzeros of its one output."""
-    registers: dict[int, int] = {}
-    outputs = [0] * function.nnz_out(0)
-    for k in range(function.n_instructions()):
-        code, reads, writes = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
-        if code == ca.OP_OUTPUT:
-            outputs[writes[1]] = registers[reads[0]]
-        elif code == ca.OP_INPUT:
-            registers[writes[0]] = inputs[reads[0]][reads[1]]
-        elif code == ca.OP_CONST:
-            registers[writes[0]] = graph.literal(function.instruction_constant(k))
-        else:
-            registers[writes[0]] = _translate(graph, code, tuple([registers[read] for read in reads]))
-    return outputs
-
-
-def _translate(graph: Graph, code: int, operands: tuple[int, ...]) -> int:
-    if code == ca.OP_SQ:
-        return graph.add("mul", operands * 2)
-    if code == ca.OP_TWICE:
-        return graph.add("add", operands * 2)
-    if code == ca.OP_INV:
-        return graph.add("div", (graph.literal(1), *operands))
-    if code == ca.OP_IF_ELSE_ZERO:
-        return graph.add("select", (*operands, graph.literal(0)))
-    return graph.add(_FROM_CASADI[code], operands)
+    found = gradients(graph, outputs, sources)
+    rows = np.repeat(np.arange(len(found)), np.array([len(gradient) for gradient in found], np.int64))
+    columns = np.array([column for gradient in found for column in gradient], np.int64)
+    entries = np.array([node for gradient in found for node in gradient.values()], np.int64)
+    order = np.argsort(columns, kind="stable")
+    return rows[order], columns[order], entries[order].tolist()
 
 
 def to_casadi(trace: Trace) -> Any:
     """The trace as a CasADi function of one vector, with the constants filled in."""
+    import casadi as ca
+
+    twins = _twins(ca)
     trace, inputs = unrolled(trace), ca.SX.sym("in", trace.n_inputs)
     symbols = inputs.elements()
     values: list[Any] = []
@@ -217,15 +134,36 @@ def to_casadi(trace: Trace) -> Any:
             values.append(ca.SX(float(trace.constants[detail]) if operation == "constant" else detail))
         elif operation in TABLE_READS:
             table = trace.constants[detail[0] : detail[0] + detail[1]]
-            values.append(_read_table(operation, table, values[operands[0]]))
-        elif operation in _TO_CASADI:
-            values.append(_TO_CASADI[operation](*[values[operand] for operand in operands]))
+            values.append(_read_table(ca, operation, table, values[operands[0]]))
+        elif operation in twins:
+            values.append(twins[operation](*[values[operand] for operand in operands]))
         else:
             raise Untraceable("it holds noise, a delay, an algebraic loop or code that runs in Python")
     return ca.Function("trace", [inputs], [ca.vertcat(ca.SX(0, 1), *[values[node] for node in trace.outputs])])
 
 
-def _read_table(operation: str, table: Floats, key: Any) -> Any:
+def _twins(ca: Any) -> dict[str, Callable[..., Any]]:
+    return {
+        **{name: getattr(ca, name) for name in C_FUNCTIONS if name not in (*_WITHOUT_TWIN, "pow")},
+        **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "eq", "ne")},
+        "div": operator.truediv,
+        "and": ca.logic_and,
+        "or": ca.logic_or,
+        "not": ca.logic_not,
+        "sign": ca.sign,
+        "trunc": lambda a: ca.sign(a) * ca.floor(ca.fabs(a)),
+        "rint": lambda a: ca.floor(a + 0.5),
+        "log2": lambda a: ca.log(a) / math.log(2),
+        "log10": lambda a: ca.log(a) / math.log(10),
+        "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
+        "select": ca.if_else,
+        # CasADi's own fmin and fmax have the slope 1/2 at a tie.
+        "min": lambda a, b: ca.if_else(a <= b, a, b),
+        "max": lambda a, b: ca.if_else(b <= a, a, b),
+    }
+
+
+def _read_table(ca: Any, operation: str, table: Floats, key: Any) -> Any:
     if operation == "search":
         return ca.sum1(ca.DM(table) <= key)
     return ca.conditional(ca.fmax(ca.floor(key), 0), [ca.SX(value) for value in table.tolist()], ca.SX(table[-1]))
