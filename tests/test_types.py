@@ -28,6 +28,7 @@ b.Gain(kk=2.0)  # Unexpected keyword argument "kk"
 d.draw().sav("d.svg")  # "Drawing" has no attribute "sav"
 d.linearize().notes + 1  # list
 d.linearize().operating_point.tim  # "OperatingPoint" has no attribute "tim"
+lw.c2d(b.Integrator(), 1.0).A.shap  # has no attribute "shap"
 try:
     d.simulate()
 except lw.SimulationError as error:
@@ -47,3 +48,14 @@ def test_mypy_finds_each_slip_and_nothing_else(tmp_path, monkeypatch):
 
 def test_every_setting_is_a_typed_keyword():
     assert AnySettings.__annotations__.keys() == {field.name for field in dataclasses.fields(lw.Settings)}
+
+
+def test_the_manuals_examples_pass(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    scripts = []
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        examples = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+        scripts.append(tmp_path / f"page{len(scripts)}_{page.stem.replace('-', '_')}.py")
+        scripts[-1].write_text("\n".join(examples), encoding="utf-8")
+    usual = ["--allow-untyped-defs", "--allow-incomplete-defs", "--no-check-untyped-defs"]
+    assert not api.run(["--no-error-summary", "--follow-imports=silent", *usual, *map(str, scripts)])[0]

@@ -128,7 +128,7 @@ def sections() -> dict[str, list[Any]]:
     ]
     shown = {thing.canonical_path for thing in [*main, *_exports(package["blocks"])]}
     returned: list[Any] = []
-    holders = list(main)
+    holders = [*main, *_exports(package["blocks"])]
     for holder in holders:
         for thing in _handed_out(holder):
             if thing.canonical_path not in shown:

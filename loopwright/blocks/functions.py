@@ -15,7 +15,7 @@ import numpy as np
 from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Direction, Port, Ports, Setup, Signal, State
-from loopwright.blocks.parameters import Count, Numbers, SampleTime, Vector
+from loopwright.blocks.parameters import Count, Numbers, SampleTime, Several, Vector
 from loopwright.blocks.usercode import Role, UserCode, UserFunction, user_function
 from loopwright.blocks.usercode.text import primed_names
 from loopwright.blocks.values import vector
@@ -37,7 +37,7 @@ class UserBlock(Block):
     """
 
     params: dict[str, Numbers] = field(default_factory=dict, kw_only=True)
-    inputs: dict[str, Count | tuple[str, ...]] = field(default_factory=dict, kw_only=True)
+    inputs: dict[str, Count | Several[str]] = field(default_factory=dict, kw_only=True)
     compile: bool = field(default=True, kw_only=True)
 
     def _roles(self, common: Role) -> dict[str, Role]:
@@ -81,8 +81,8 @@ class UserBlock(Block):
 
     def _port(self, name: str, optional: bool) -> Port:
         shape = self.inputs.get(name)
-        if isinstance(shape, tuple):
-            return Port(name, len(shape), channels=shape, optional=optional)
+        if isinstance(shape, Sequence):
+            return Port(name, len(shape), channels=tuple(shape), optional=optional)
         return Port(name, shape, optional=optional)
 
     @property
@@ -170,11 +170,11 @@ def _check_alike(function: UserFunction, given: dict[str, Any], text: UserFuncti
         raise Untraceable("its equations would give other numbers")
 
 
-def _output_ports(outputs: tuple[str, ...], channels: tuple[str, ...]) -> Ports:
-    return [Port(name, channels=channels if len(outputs) == 1 else ()) for name in outputs]
+def _output_ports(outputs: Sequence[str], channels: Sequence[str]) -> Ports:
+    return [Port(name, channels=tuple(channels) if len(outputs) == 1 else ()) for name in outputs]
 
 
-def _check_outputs(outputs: tuple[str, ...]) -> None:
+def _check_outputs(outputs: Sequence[str]) -> None:
     if not outputs or len(set(outputs)) < len(outputs):
         raise ValueError("outputs must be one or more different names")
 
@@ -193,15 +193,15 @@ class Function(UserBlock):
 
     fn: UserCode
     _: KW_ONLY
-    outputs: tuple[str, ...] = ("out",)
-    channels: tuple[str, ...] = ()
+    outputs: Several[str] = ("out",)
+    channels: Several[str] = ()
 
     def __post_init__(self) -> None:
         _check_outputs(self.outputs)
         super().__post_init__()
 
     def _roles(self, common: Role) -> dict[str, Role]:
-        return {"fn": dataclasses.replace(common, outputs=self.outputs)}
+        return {"fn": dataclasses.replace(common, outputs=tuple(self.outputs))}
 
     @property
     def output_ports(self) -> Ports:
@@ -222,8 +222,8 @@ class StateBlock(UserBlock):
     rhs: UserCode
     x0: Vector
     _: KW_ONLY
-    states: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()
+    states: Several[str] = ()
+    units: Several[str] = ()
 
     def __post_init__(self) -> None:
         for kind, names in (("states", self._state_names), ("units", self.units)):
@@ -234,7 +234,7 @@ class StateBlock(UserBlock):
     @functools.cached_property
     def _state_names(self) -> tuple[str, ...]:
         primed = primed_names(self.rhs) if isinstance(self.rhs, str) else ()
-        return self.states or (() if primed == ("x",) else primed)
+        return tuple(self.states) or (() if primed == ("x",) else primed)
 
     def _with_state(self, common: Role) -> Role:
         return dataclasses.replace(
@@ -252,7 +252,7 @@ class StateBlock(UserBlock):
 
     @property
     def output_ports(self) -> Ports:
-        return (Port("out", self.x0.size, channels=self._state_names, units=self.units),)
+        return (Port("out", self.x0.size, channels=self._state_names, units=tuple(self.units)),)
 
 
 class ODE(StateBlock):
@@ -366,8 +366,8 @@ class SampledFunction(StateBlock):
 
     _: KW_ONLY
     fn: UserCode | None = None
-    outputs: tuple[str, ...] = ("out",)
-    channels: tuple[str, ...] = ()
+    outputs: Several[str] = ("out",)
+    channels: Several[str] = ()
     sample_time: SampleTime = "inherit"
 
     def __post_init__(self) -> None:
@@ -380,7 +380,10 @@ class SampledFunction(StateBlock):
 
     def _roles(self, common: Role) -> dict[str, Role]:
         role = dataclasses.replace(self._with_state(common), provided=("t", "dt"))
-        return {"rhs": dataclasses.replace(role, state="x"), "fn": dataclasses.replace(role, outputs=self.outputs)}
+        return {
+            "rhs": dataclasses.replace(role, state="x"),
+            "fn": dataclasses.replace(role, outputs=tuple(self.outputs)),
+        }
 
     def _examples(self) -> dict[str, Any]:
         return super()._examples() | {"dt": 1.0}

@@ -9,7 +9,7 @@ import numpy as np
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Ports
-from loopwright.blocks.parameters import Positive, Vector
+from loopwright.blocks.parameters import Positive, Several, Vector
 
 
 class TimeBasedLinearizer(Block):
@@ -25,8 +25,8 @@ class TimeBasedLinearizer(Block):
 
     times: Vector
     _: KW_ONLY
-    inputs: tuple[str, ...] | None = None
-    outputs: tuple[str, ...] | None = None
+    inputs: Several[str] | None = None
+    outputs: Several[str] | None = None
     tolerance: Positive = 1e-4
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Alert, Ports, Signal, State
-from loopwright.blocks.parameters import Table, Vector
+from loopwright.blocks.parameters import Several, Table, Vector
 from loopwright.blocks.routing import numbered
 from loopwright.blocks.staircase import edge_crossings, edges_passed
 from loopwright.compiler.tracing.primitives import lookup, search
@@ -122,7 +122,7 @@ class LookupND(Tabulated):
     table: the outputs, with an axis for each input: `table[i][j]` is for value i of in1 and value j of in2.
     """
 
-    breakpoints: tuple[Vector, ...]
+    breakpoints: Several[Vector]
     table: Table
 
     @property

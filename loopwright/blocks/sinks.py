@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Alert, Ports, Signal, State
-from loopwright.blocks.parameters import Count
+from loopwright.blocks.parameters import Count, Several
 from loopwright.blocks.routing import numbered
 from loopwright.blocks.subsystems import PassThrough
 
@@ -18,7 +18,7 @@ class Scope(PassThrough):
     inputs: how many inputs it has (in1, in2, ...), or their names. With several, read them as "scope.in1".
     """
 
-    inputs: Count | tuple[str, ...] = 1
+    inputs: Count | Several[str] = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.inputs, tuple) and not 0 < len(set(self.inputs)) == len(self.inputs):
@@ -26,7 +26,7 @@ class Scope(PassThrough):
 
     @property
     def input_ports(self) -> Ports:
-        if isinstance(self.inputs, tuple):
+        if not isinstance(self.inputs, int):
             return self.inputs
         return ("in",) if self.inputs == 1 else numbered("in", self.inputs)
 

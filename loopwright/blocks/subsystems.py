@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Direction, Port, Ports, Setup, Signal, State, Timing
-from loopwright.blocks.parameters import Count, Values, Vector
+from loopwright.blocks.parameters import Count, Several, Values, Vector
 
 
 class PassThrough(Block):
@@ -36,8 +36,8 @@ class Inport(PassThrough):
     value: Values | None = None
     _: KW_ONLY
     width: Count | None = None
-    channels: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()
+    channels: Several[str] = ()
+    units: Several[str] = ()
 
     def __post_init__(self) -> None:
         sizes = {self.width, len(self.channels) or None, self._vector_size} - {None}
@@ -58,7 +58,7 @@ class Inport(PassThrough):
 
     @property
     def output_ports(self) -> Ports:
-        return (Port("out", self._width, channels=self.channels, units=self.units),)
+        return (Port("out", self._width, channels=tuple(self.channels), units=tuple(self.units)),)
 
     def output(self, t: float, s: State, u: Signal) -> Signal:
         return np.zeros(self._width or 1) + (0.0 if self.value is None else self.value) if u is None else u
@@ -74,8 +74,8 @@ class Outport(PassThrough):
     """
 
     _: KW_ONLY
-    channels: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()
+    channels: Several[str] = ()
+    units: Several[str] = ()
     initial: Vector = 0.0
     when_disabled: Literal["held", "reset"] = "held"
 
@@ -85,7 +85,7 @@ class Outport(PassThrough):
 
     @property
     def output_ports(self) -> Ports:
-        return (Port("out", channels=self.channels, units=self.units),)
+        return (Port("out", channels=tuple(self.channels), units=tuple(self.units)),)
 
     @property
     def initial_output(self) -> Any:

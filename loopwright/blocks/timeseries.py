@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from loopwright.blocks.contract import Port, Ports, Signal, State, Timing
-from loopwright.blocks.parameters import Numbers, Vector
+from loopwright.blocks.parameters import Numbers, Several, Vector
 from loopwright.blocks.sources import Source
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.primitives import lookup, search
@@ -35,8 +35,8 @@ class TimeSeries(Source):
     values: Numbers
     _: KW_ONLY
     interpolation: Literal["linear", "hold"] = "linear"
-    channels: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()
+    channels: Several[str] = ()
+    units: Several[str] = ()
 
     def __post_init__(self) -> None:
         times = np.atleast_1d(self.times)
@@ -78,7 +78,7 @@ class TimeSeries(Source):
 
     @property
     def output_ports(self) -> Ports:
-        return (Port("out", len(self._columns), channels=self.channels, units=self.units),)
+        return (Port("out", len(self._columns), channels=tuple(self.channels), units=tuple(self.units)),)
 
     @property
     def timing(self) -> Timing:

@@ -3,8 +3,6 @@
 import pytest
 
 from loopwright import blocks as b
-from loopwright.diagrams.assembly.equations import assemble
-from loopwright.diagrams.assembly.state_wires import check_state_wires
 
 LAG = b.ODE("h' = (1.5*q - h)/20", 0.0)
 MATRIX = b.TransferMatrix([[1.5]], [[[20, 1]]], [[2.5]])
@@ -30,5 +28,5 @@ def test_an_output_for_a_state(wired, recwarn, controller, model, plant, is_wron
         return parts[0] if len(parts) == 1 else wired(blocks, " ".join(blocks))
 
     blocks = {"r": b.Constant(1), "mpc": controller(series(model), sample_time=1), "plant": series(plant)}
-    check_state_wires(assemble(wired(blocks, "r mpc.r", "mpc.u plant mpc.x"), 0.0).layout.nodes)
+    wired(blocks, "r mpc.r", "mpc.u plant mpc.x").start()
     assert any("mpc.x takes the model's state" in str(w.message) for w in recwarn) == is_wrong

@@ -156,46 +156,50 @@ class MovingHorizonEstimator(NonlinearFilter):
         """The solution for the model's tangents along the path.
 
         The unknowns v are the error of the prior and the noise of each period, all scaled to unit covariance. So a
-        singular P or Q needs no inverse. The states are c + G v.
+        singular P or Q needs no inverse. The states are c + G v. Each measurement is taken in by a change of v that
+        keeps the cost at |v|^2, as in a square-root filter. Otherwise G would grow without bound on an unstable model.
         """
         process, n, (c, P) = self._running(dt), path.shape[1], window[0].prior
         if not np.isfinite(P).all():
             return Status.FAILED, path
         G = lengthened(root(P).T, n)
         offsets, slopes = np.empty_like(path), np.zeros((len(path), n, len(P) + (len(path) - 1) * process.n))
-        rows, sides = [], []
         for k, (sample, x) in enumerate(zip(window, path)):
             offsets[k], slopes[k, :, : G.shape[1]] = c, G
             if (present := ~np.isnan(sample.y)).any():
                 expected, H = process.observation(sample.t, x, sample.u)
                 W = self._whitener(tuple(present))
-                rows.append(W @ H[present] @ slopes[k])
-                sides.append(W @ (sample.y - expected - H @ (c - x))[present])
+                M, b = W @ H[present] @ G, W @ (sample.y - expected - H @ (c - x))[present]
+                if not np.isfinite(M.sum() + b.sum()):
+                    return Status.FAILED, path
+                _take_in(M, b, offsets[: k + 1], slopes[: k + 1, :, : G.shape[1]])
+                c, G = offsets[k], slopes[k, :, : G.shape[1]]
             if k < len(window) - 1:
                 following, A, added = self._transition(dt)(sample.t, x, sample.u)
                 if not np.isfinite(following).all():
                     return Status.FAILED, path
                 noise = self._root(self._Q(dt) + added, dt) if self.Qc is not None else self._root_Q(dt)
                 c, G = following + A @ (c - x), np.hstack([A @ G, noise])
-        size = max(G.shape[1], 1)
-        M, b = np.vstack([*(row[:, :size] for row in rows), np.eye(size)]), joined(*sides, np.zeros(size))
         lower, upper = (np.tile(bound, len(path)) for bound in self._limits(n))
-        status, states = _bounded_least_squares(M, b, offsets.ravel(), slopes.reshape(path.size, -1), lower, upper)
+        by_v = slopes.reshape(path.size, -1)[:, : max(G.shape[1], 1)]
+        status, states = _nearest_within(offsets.ravel(), by_v, lower, upper)
         return status, states.reshape(path.shape)
 
 
-def _bounded_least_squares(
-    M: Floats, b: Floats, c: Floats, G: Floats, lower: Floats, upper: Floats
-) -> tuple[Status, Floats]:
-    """c + G v, for the v that minimises |M v - b| while that lies within the bounds. M has full column rank."""
-    size = M.shape[1]
-    if not all(np.isfinite(part).all() for part in (M, b, c, G)):
+def _take_in(M: Floats, b: Floats, c: Floats, G: Floats) -> None:
+    """Rewrites c + G v, in place, for a new v whose |v|^2 is the old |v|^2 + |M v - b|^2 but for a constant."""
+    U, s, Vt = np.linalg.svd(M, full_matrices=False)
+    along, shrink = G @ Vt.T, 1 / np.hypot(1, s)
+    c += along @ (s * shrink**2 * (b @ U))
+    G -= (along * (1 - shrink)) @ Vt
+
+
+def _nearest_within(c: Floats, G: Floats, lower: Floats, upper: Floats) -> tuple[Status, Floats]:
+    """c + G v, for the least v with which that lies within the bounds."""
+    if not (np.isfinite(c).all() and np.isfinite(G).all()):
         return Status.FAILED, c
-    # With M = Q T the cost is |w|^2, for w = T v - Q'b. This avoids M'M, which a precise sensor would ruin.
-    factor: Any = np.linalg.qr(np.column_stack([M, b]), mode="r")[:size]
-    by_w = np.linalg.solve(factor[:, :size].T, G[:, :size].T).T
-    free = c + by_w @ factor[:, size]
-    if ((lower <= free) & (free <= upper)).all():
-        return Status.OPTIMAL, free
-    found = solve_qp(np.eye(size), np.zeros(size), np.vstack([by_w, -by_w]), joined(upper - free, free - lower))
-    return Status[found.status.upper()], np.clip(free + by_w @ found.x, lower, upper)
+    if ((lower <= c) & (c <= upper)).all():
+        return Status.OPTIMAL, c
+    size = G.shape[1]
+    found = solve_qp(np.eye(size), np.zeros(size), np.vstack([G, -G]), joined(upper - c, c - lower))
+    return Status[found.status.upper()], np.clip(c + G @ found.x, lower, upper)

@@ -15,7 +15,7 @@ from loopwright.blocks.estimation.dead_times import Sampled
 from loopwright.blocks.estimation.equations import Equations, joined
 from loopwright.blocks.estimation.estimator import Estimator, innovation, per_period
 from loopwright.blocks.estimation.process import NonlinearProcess
-from loopwright.blocks.parameters import Array, Count, SampleTime
+from loopwright.blocks.parameters import Array, Count, SampleTime, Several
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.errors import count
 
@@ -49,7 +49,7 @@ class LuenbergerObserver(Estimator):
     gain: Array
     _: KW_ONLY
     coordinates: Literal["states", "observability"] = "states"
-    orders: tuple[Count, ...] | None = None
+    orders: Several[Count] | None = None
     sample_time: SampleTime = None
 
     def __post_init__(self) -> None:

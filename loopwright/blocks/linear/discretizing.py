@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -13,7 +13,24 @@ from loopwright.errors import DiagramError
 if TYPE_CHECKING:
     import control
 
+    from loopwright.blocks.block import Block
+    from loopwright.blocks.linear.models import LinearModel
+    from loopwright.diagrams.diagram import Diagram
+    from loopwright.diagrams.linearization import Linearization
 
+
+@overload
+def c2d(
+    system: Block | Diagram | LinearModel | tuple[object, object, object, object],
+    sample_time: float,
+    method: Discretization = "zoh",
+    *,
+    prewarp: float | None = None,
+) -> Linearization: ...
+@overload
+def c2d(
+    system: object, sample_time: float, method: Discretization = "zoh", *, prewarp: float | None = None
+) -> control.StateSpace | control.TransferFunction: ...
 def c2d(
     system: object, sample_time: float, method: Discretization = "zoh", *, prewarp: float | None = None
 ) -> control.StateSpace | control.TransferFunction:

@@ -15,7 +15,7 @@ from loopwright.blocks.contract import DelayLine, Port, Ports, Setup, Signal, St
 from loopwright.blocks.delays import PadeOrder
 from loopwright.blocks.linear.realization import Realization, from_entries, from_polynomials
 from loopwright.blocks.mpc.tuning import Names
-from loopwright.blocks.parameters import Array, Table, Vector
+from loopwright.blocks.parameters import Array, Several, Table, Vector
 from loopwright.errors import count, suggest, warn
 
 
@@ -52,8 +52,8 @@ class Identified(Block):
     """
 
     _: KW_ONLY
-    inputs: tuple[str, ...] = ()
-    outputs: tuple[str, ...] = ()
+    inputs: Several[str] = ()
+    outputs: Several[str] = ()
     u0: Vector = 0.0
     y0: Vector = 0.0
 
@@ -71,11 +71,11 @@ class Identified(Block):
 
     @property
     def input_ports(self) -> Ports:
-        return (Port("in", self._shape[1], channels=self.inputs),)
+        return (Port("in", self._shape[1], channels=tuple(self.inputs)),)
 
     @property
     def output_ports(self) -> Ports:
-        return (Port("out", self._shape[0], channels=self.outputs),)
+        return (Port("out", self._shape[0], channels=tuple(self.outputs)),)
 
 
 class TransferMatrix(Identified):

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, GetPydanticSchema
 
 from loopwright.blocks.linear.realization import Realization, fitted, from_entries, from_polynomials, from_roots
-from loopwright.blocks.parameters import Matrix, SampleTime, Vector
+from loopwright.blocks.parameters import Matrix, SampleTime, Several, Vector
 from loopwright.declared import Declared
 from loopwright.errors import DiagramError, count
 
@@ -54,9 +54,9 @@ class LinearModel(Declared):
     D: Matrix | None = None
     _: KW_ONLY
     dt: SampleTime = None
-    states: tuple[str, ...] = ()
-    inputs: tuple[str, ...] = ()
-    outputs: tuple[str, ...] = ()
+    states: Several[str] = ()
+    inputs: Several[str] = ()
+    outputs: Several[str] = ()
     x0: Vector = 0.0
     u0: Vector = 0.0
     y0: Vector = 0.0

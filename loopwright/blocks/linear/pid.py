@@ -20,7 +20,7 @@ import numpy as np
 
 from loopwright.blocks.block import Block, as_ports
 from loopwright.blocks.contract import Alert, Port, Ports, Setup, Signal, State, Timing
-from loopwright.blocks.parameters import Limit, NonNegative, Number, Positive, Vector
+from loopwright.blocks.parameters import Limit, NonNegative, Number, Positive, Several, Vector
 from loopwright.blocks.resets import (
     PRESENT_SHARE,
     Method,
@@ -100,7 +100,7 @@ class PID(Block):
     kt: Positive | None = None
     manual: bool = False
     feedforward: bool = False
-    external: tuple[Literal["kp", "ki", "kd", "lower", "upper"], ...] = ()
+    external: Several[Literal["kp", "ki", "kd", "lower", "upper"]] = ()
     integral0: Vector = 0.0
     filter0: Literal["input"] | Vector = 0.0
     reset: Reset | None = None

@@ -12,7 +12,7 @@ from loopwright.blocks.block import Block
 from loopwright.blocks.contract import Port, Setup, Signal, State, Timing
 from loopwright.blocks.linear.models import Discretization, LinearModel, LinearSystem, as_model, warped
 from loopwright.blocks.linear.realization import Realization
-from loopwright.blocks.parameters import Matrix, Positive, Vector
+from loopwright.blocks.parameters import Matrix, Positive, Several, Vector
 from loopwright.blocks.resets import period_of
 
 
@@ -73,9 +73,9 @@ class Multivariable(Linear):
         if x0.size not in (1, n := len(self._model.A)):
             raise ValueError(f"x0 has {x0.size} values, but the model has {n} states")
 
-    def _ports(self, side: str, names: tuple[str, ...], width: int) -> Sequence[Port]:
+    def _ports(self, side: str, names: Sequence[str], width: int) -> Sequence[Port]:
         if not self.split:
-            return (Port(side, width, channels=names),) if width else ()
+            return (Port(side, width, channels=tuple(names)),) if width else ()
         usable = names and all(name.isidentifier() for name in names)
         return tuple(Port(names[k] if usable else f"{side}{k + 1}", 1) for k in range(width))
 
@@ -132,9 +132,9 @@ class StateSpace(Multivariable):
     D: Matrix | None = None
     x0: Vector = 0.0
     _: KW_ONLY
-    states: tuple[str, ...] = ()
-    inputs: tuple[str, ...] = ()
-    outputs: tuple[str, ...] = ()
+    states: Several[str] = ()
+    inputs: Several[str] = ()
+    outputs: Several[str] = ()
 
     def __post_init__(self) -> None:
         self._check_x0(self.x0)

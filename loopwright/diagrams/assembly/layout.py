@@ -24,6 +24,7 @@ from loopwright.diagrams.assembly.methods import methods_of, share_traces
 from loopwright.diagrams.assembly.nodes import Line, Node, Sizes
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop, evaluation_order, in_sequence
 from loopwright.diagrams.assembly.rates import infer_rates, timing_of
+from loopwright.diagrams.assembly.state_wires import check_state_wires
 from loopwright.diagrams.names import Names
 from loopwright.diagrams.wiring import Wiring
 from loopwright.errors import DiagramError
@@ -45,6 +46,7 @@ class Layout:
         infer_rates(nodes)
         with np.errstate(all="ignore"):
             sizing.infer_sizes(nodes, self.lines, t)
+        check_state_wires(nodes)
         for node in nodes:
             node.methods = methods_of(node)
         share_traces(nodes)

@@ -68,3 +68,16 @@ def test_a_run_from_a_trimmed_point_stays_there():
     d.connect("feed", "tank.q", "mhe.y")
     d.connect("feed", "mhe.u")
     assert d.simulate(3, initial=d.trim())["mhe.trajectory"] == pytest.approx(4, abs=1e-6)
+
+
+def test_a_long_window_on_an_unstable_model_gives_the_kalman_filter():
+    growth, x, P, expected = np.e, 0.0, 1.0, []
+    readings = 0.05 * np.random.default_rng(0).normal(size=50)
+    for y in readings:
+        gain = P / (P + 1e-2)
+        expected.append(x := x + gain * (y - x))
+        x, P = growth * x, growth**2 * (1 - gain) * P + 1e-3
+    model = b.SampledFunction(lambda t, x: growth * x, 0.0, sample_time=1)
+    out = drive(b.MovingHorizonEstimator(model, Q=1e-3, R=1e-2, horizon=45), y=readings)
+    assert not out["status"].any()
+    assert out["x"] == pytest.approx(expected, abs=1e-10)

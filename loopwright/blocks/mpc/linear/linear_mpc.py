@@ -26,7 +26,7 @@ from loopwright.blocks.mpc.outcome import counted_gaps, finite_or, gap_alert, in
 from loopwright.blocks.mpc.roles import Roles
 from loopwright.blocks.mpc.stage_function import StageFunction
 from loopwright.blocks.mpc.tuning import Names, PerSignal, Weight, moves_of, per_signal, root, weight_matrix
-from loopwright.blocks.parameters import Count
+from loopwright.blocks.parameters import Count, Several
 from loopwright.blocks.usercode import UserCode
 from loopwright.compiler.tracing.tracer import recorder_of
 from loopwright.errors import count
@@ -94,7 +94,7 @@ class LinearMPC(Bounded):
     horizon: Count = 10
     control_horizon: Count | None = None
     _: KW_ONLY
-    blocking: Count | tuple[Count, ...] = 1
+    blocking: Count | Several[Count] = 1
     integral: bool = False
     controlled: Names | None = None
     disturbances: Names = ()

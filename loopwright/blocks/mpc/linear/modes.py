@@ -42,7 +42,8 @@ class IncrementalModel(NamedTuple):
         from scipy.linalg import matrix_balance
 
         whole_plant = plant._replace(B=np.hstack([plant.B, plant.Bd]), D=np.hstack([plant.D, plant.Dd]))
-        balanced, (scale, _) = matrix_balance(plant.A, permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, for a permutation that is not used
+            balanced, (scale, _) = matrix_balance(plant.A, permute=False, separate=True)
         if np.linalg.cond(balanced) > 1e12:  # balancing would shrink the registers of a dead time without end
             weights = np.eye(len(plant.C)) if Wy is None else Wy
             scale = 2 ** np.round(np.log2(whole_plant.units(weights, whole_plant.B[:0])[0]))
