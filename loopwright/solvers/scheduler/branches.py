@@ -19,10 +19,13 @@ from loopwright.solvers.scheduler.newton import (
     crosses_hidden_pole,
     evaluate,
     factor_jacobian,
+    is_rounding,
+    is_within,
     largest_of,
     newton,
     plain_newton,
 )
+from loopwright.solvers.scheduler.valves import may_have_overshot, relax
 
 MOST_STAGES = 200  # of one continuation
 RUNGS = 61  # of a search: the last is 2^100 times the first
@@ -67,6 +70,8 @@ def _adopt_candidate(loop: Loop, guess: Doubles) -> None:
     size = _signs_at(loop) + loop.n_divisors + 2
     copy(loop.candidate, loop.anchor, size)
     loop.candidate[size - 1] = 0.0
+    if loop.leap[0] != loop.leap[1] and loop.leap[2] == loop.leap[3]:
+        copy(loop.leap, shift(loop.leap, 2), 2)
 
 
 @native
@@ -74,7 +79,8 @@ def _continue(loop: Loop, arguments: Doubles) -> int:
     """Follows the anchor's root while the knowns move, in stages, to their new values."""
     n, anchor, point, path, tangent = loop.n, loop.anchor, loop.point, loop.path, loop.tangent
     for i in range(n):
-        path[i], tangent[i] = anchor[i], 0.0
+        tangent[i] = 0.0
+    copy(anchor, path, n + loop.n_known)
     done, stride, growth = 0.0, 1.0, 2.0
     for _ in range(MOST_STAGES):
         share = min(done + stride, 1.0)
@@ -95,8 +101,15 @@ def _continue(loop: Loop, arguments: Doubles) -> int:
         else:
             for i in range(n):
                 path[i], tangent[i] = point[i], (point[i] - path[i]) / (share - done)
+            copy(shift(point, n), shift(path, n), loop.n_known)
             done, stride, growth = share, growth * stride, 3.0
     return RETRY
+
+
+@native
+def _shows(loop: Loop) -> bool:
+    """Whether the residual at the probe is more than rounding."""
+    return not is_within(loop, loop.probe_values, 100 * EPS, loop.sizes)
 
 
 @native
@@ -106,25 +119,41 @@ def _is_isolated(loop: Loop, guess: Doubles) -> bool:
     if call(loop.magnitudes, point, loop.sizes):
         return True
     least = 1e-6 * largest_of(point, n)
+    if loop.steep:  # between check valves that are shut, a pressure may have any value between those beyond them
+        least = max(least, 4 * largest_of(shift(point, n), loop.n_known))
+        for side in range(2):
+            copy(point, probe, n + loop.n_known)
+            for i in range(n):
+                probe[i] *= 1.0 + (2e-6 * side - 1e-6) * (i + 1)
+            if not evaluate(loop, probe, loop.probe_values) and _shows(loop):
+                return True
     for moved in range(n + 1):  # each unknown that has grown, and then all together
         copy(point, probe, n + loop.n_known)
-        has_grown, shows = False, False
+        has_grown = False
         for i in range(n):
             if moved == i or moved >= n:
                 probe[i] *= 1.5
                 has_grown |= abs(point[i]) > max(least, 2 * abs(guess[i]))
-        if has_grown and not evaluate(loop, probe, loop.probe_values):
-            for i in range(n):
-                shows |= abs(loop.probe_values[i]) > 100 * EPS * loop.sizes[i]
-            if not shows:
-                return False
+        if has_grown and not evaluate(loop, probe, loop.probe_values) and not _shows(loop):
+            return False
     return True
 
 
 @native
-def _descend(loop: Loop, guess: Doubles) -> int:
+def _descend(loop: Loop, guess: Doubles, least_steps: int) -> int:
+    """From the point to a root. One that took at least that many steps may lie on an asymptote, and is tested."""
+    copy(loop.point, loop.first, loop.n)
     status = newton(loop, True, PRECISION)
-    return status if status or _is_isolated(loop, guess) else RETRY
+    if status == 0 and loop.steps >= least_steps and not _is_isolated(loop, guess):
+        status = RETRY
+    if status == FATAL or not loop.steep or (status == 0 and not may_have_overshot(loop)):
+        return status
+    copy(loop.first, loop.point, loop.n)
+    relaxed = relax(loop)
+    if relaxed == FATAL or (relaxed == 0 and _is_isolated(loop, guess)):
+        return relaxed
+    copy(loop.first, loop.point, loop.n)
+    return status or newton(loop, True, PRECISION)
 
 
 @native
@@ -139,7 +168,7 @@ def _bisect(loop: Loop, arguments: Doubles, inner: float, outer: float, inner_is
             inner = loop.point[0]
         else:
             outer = loop.point[0]
-    return _descend(loop, arguments)
+    return _descend(loop, arguments, 0)
 
 
 @native
@@ -165,7 +194,7 @@ def _search(loop: Loop, arguments: Doubles, side: float) -> int:
             if n == 1 and last_value == last_value and (value < 0.0) != (last_value < 0.0):
                 status = _bisect(loop, arguments, last, here, last_value < 0.0)
             elif last_value != last_value or rung % 7 == 0 or value == 0.0:
-                status = _descend(loop, arguments)
+                status = _descend(loop, arguments, 0)
         if status != RETRY:
             return status
     return RETRY
@@ -183,7 +212,7 @@ def _start_anew(loop: Loop, arguments: Doubles) -> int:
         if status == RETRY:
             for i in range(n):
                 point[i] = arguments[n + attempt // 2] * (1.0 + (1e-4 if attempt % 2 else -1e-4) * (i + 1))
-            status = _descend(loop, arguments)
+            status = _descend(loop, arguments, 0)
     return status
 
 
@@ -195,8 +224,7 @@ def _from_guess(loop: Loop, arguments: Doubles) -> int:
         if plain_newton(loop):
             return 0
         loop.point[0] = arguments[0]
-    status = newton(loop, True, PRECISION)
-    return status if status or loop.steps < 10 or _is_isolated(loop, arguments) else RETRY
+    return _descend(loop, arguments, 10)
 
 
 @native
@@ -219,6 +247,23 @@ def _is_joined_to_anchor(loop: Loop) -> bool:
 
 
 @native
+def _note_leap(loop: Loop) -> None:
+    """The candidate is on another branch if that has a root of its own where the old one was last seen."""
+    n, point, path = loop.n, loop.point, loop.path
+    copy(shift(path, n), shift(point, n), loop.n_known)
+    if _descend(loop, loop.candidate, 10) == 0 and not factor_jacobian(loop) and loop.regular:
+        furthest, distance = 0, 0.0
+        for i in range(n):
+            gap = abs(point[i] - path[i]) / (abs(point[i]) + abs(path[i]))
+            if gap > distance:
+                furthest, distance = i, gap
+            point[i] = (point[i] + path[i]) / 2
+        if distance > 1e-6 and (evaluate(loop, point, loop.values) or not is_rounding(loop)):
+            loop.leap[0], loop.leap[1] = path[furthest], loop.candidate[furthest]
+    copy(loop.candidate, point, n + loop.n_known)
+
+
+@native
 def find_root(loop: Loop, arguments: Doubles, results: Doubles) -> int:
     """The arguments are a guess, then the knowns."""
     if _is_filled(loop, loop.candidate):
@@ -236,6 +281,9 @@ def find_root(loop: Loop, arguments: Doubles, results: Doubles) -> int:
             status = _from_guess(loop, arguments) if has_root else _start_anew(loop, arguments)
             if status == 0:
                 _keep(loop, loop.candidate)
+                loop.leap[0] = loop.leap[1] = 0.0
+                if has_anchor:
+                    _note_leap(loop)
     loop.failed = status == RETRY
     for i in range(loop.n):
         results[i] = loop.point[i]

@@ -57,13 +57,14 @@ class Root(Differentiable):
         values = len(self._programs["residual"].trace.outputs)
         loop = Loop(n=n, n_known=size - n, n_wanted=linear, n_divisors=values - n)
         loop.explicit, loop.opaque = self.explicit, bool(self.residual.callees)
+        loop.steep = loop.opaque or any(step[0] in ("sqrt", "cbrt", "pow") for step in self.residual.instructions)
         loop.allocate(point=size, probe=size, spare=size, values=values, base_values=values, probe_values=values)
-        loop.allocate(**dict.fromkeys(("start", "base", "correction", "remainder", "sizes", "path", "tangent"), n))
-        loop.allocate(matrix=n * n, slopes=n * linear)
+        loop.allocate(**dict.fromkeys(("start", "base", "correction", "remainder", "sizes", "first", "tangent"), n))
+        loop.allocate(path=size, matrix=n * n, slopes=n * linear)
         loop.allocate(np.int64, pivots=n)
         # All the programs of a run that solve this loop follow one branch.
-        kept = linker.shared.setdefault((Root, self.owner, size, values), np.zeros((2, size + values - n + 2)))
-        Struct.point(loop, anchor=kept[0], candidate=kept[1])
+        kept = linker.shared.setdefault((Root, self.owner, size, values), np.zeros((3, size + values - n + 4)))
+        Struct.point(loop, anchor=kept[0], candidate=kept[1], leap=kept[2])
         for name, program in self._programs.items():
             code = getattr(loop, name)
             code.load(program, linker)
@@ -85,6 +86,12 @@ class Root(Differentiable):
     def failed(linker: Linker) -> Any:
         """The owner of a loop whose last iteration found no root, if there is one."""
         return next((owner for owner, loop in linker.shared.get(Root, ()) if loop.failed), None)
+
+    @staticmethod
+    def leaps(linker: Linker) -> dict[Any, tuple[float, float]]:
+        """For the owner of each loop whose branch has ended, the values between which an unknown first leapt."""
+        taken = [(owner, loop.arrays["leap"]) for owner, loop in linker.shared.get(Root, ())]
+        return {owner: (leap.item(2), leap.item(3)) for owner, leap in taken if leap[2] != leap[3]}
 
 
 class Undetermined(Exception):

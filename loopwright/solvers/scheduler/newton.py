@@ -25,6 +25,7 @@ class Loop(Struct):
     n_divisors: int
     explicit: int  # whether each residual is its unknown less what comes round the loop, and so has its unit
     opaque: int  # whether Python code hides some of the arithmetic
+    steep: int  # whether a slope may be infinite, as that of a square root is
     failed: int
     evaluations: int
     steps: int
@@ -49,7 +50,9 @@ class Loop(Struct):
     matrix: Doubles
     slopes: Doubles
     pivots: Longs
-    anchor: Doubles  # these four belong to `branches`
+    anchor: Doubles  # these six belong to `branches`
+    leap: Doubles  # where an unknown leaps from and to: with the candidate, and then the first time that one was taken
+    first: Doubles
     candidate: Doubles
     path: Doubles
     tangent: Doubles
@@ -96,7 +99,7 @@ def _correct(loop: Loop, values: Doubles, correction: Doubles) -> None:
 
 
 @native
-def _is_within(loop: Loop, values: Doubles, tolerance: float, sizes: Doubles) -> bool:
+def is_within(loop: Loop, values: Doubles, tolerance: float, sizes: Doubles) -> bool:
     faults = 0
     for i in range(loop.n):
         faults += not abs(values[i]) <= tolerance * abs(sizes[i])
@@ -112,7 +115,7 @@ def largest_of(values: Doubles, n: int) -> float:
 
 
 @native
-def _is_genuine(loop: Loop, point: Doubles) -> bool:
+def is_genuine(loop: Loop, point: Doubles) -> bool:
     """False for a zero that is a root only by way of infinity, as in x = 1/log(x), and far from one just beside."""
     zeros, nearer, further = 0, 0.0, 0.0
     for i in range(loop.n):
@@ -158,13 +161,13 @@ def _is_confirmed(loop: Loop, correction: Doubles, reach: float, least_move: flo
 
 
 @native
-def _is_rounding(loop: Loop) -> bool:
+def is_rounding(loop: Loop) -> bool:
     """Whether rounding explains the residual; if need be, once the unknowns that are vanishing are made zero."""
     n, point, probe = loop.n, loop.point, loop.probe
     if call(loop.magnitudes, point, loop.sizes):
         return False
-    if _is_within(loop, loop.values, 4 * EPS, loop.sizes):
-        return _is_genuine(loop, point)
+    if is_within(loop, loop.values, 4 * EPS, loop.sizes):
+        return is_genuine(loop, point)
     copy(point, probe, n + loop.n_known)
     negligible, vanishing = PRECISION * largest_of(point, n), False
     for i in range(n):
@@ -172,24 +175,24 @@ def _is_rounding(loop: Loop) -> bool:
             probe[i], vanishing = 0.0, True
     if not vanishing or evaluate(loop, probe, loop.probe_values) or call(loop.magnitudes, probe, loop.spare):
         return False
-    if not (_is_within(loop, loop.probe_values, 4 * EPS, loop.spare) and _is_genuine(loop, probe)):
+    if not (is_within(loop, loop.probe_values, 4 * EPS, loop.spare) and is_genuine(loop, probe)):
         return False
     copy(probe, point, n)
     return True
 
 
 @native
-def _has_converged(loop: Loop, tolerance: float) -> bool:
+def has_converged(loop: Loop, tolerance: float) -> bool:
     """If what remains to be corrected is that small, it is applied."""
     n, point, remainder = loop.n, loop.point, loop.remainder
-    if _is_within(loop, remainder, tolerance, point):
-        is_plain = loop.explicit and _is_within(loop, loop.values, max(tolerance, 1e-10), point)
+    if is_within(loop, remainder, tolerance, point):
+        is_plain = loop.explicit and is_within(loop, loop.values, max(tolerance, 1e-10), point)
         if is_plain or _is_confirmed(loop, remainder, 100.0, 1e-11):
             for i in range(n):
                 point[i] -= remainder[i]
-            return _is_genuine(loop, point)
+            return is_genuine(loop, point)
     # An unknown at zero has no size of its own. The others only hint that it is time to look closer.
-    return largest_of(remainder, n) <= PRECISION * largest_of(point, n) and _is_rounding(loop)
+    return largest_of(remainder, n) <= PRECISION * largest_of(point, n) and is_rounding(loop)
 
 
 @native
@@ -249,21 +252,19 @@ def _contraction(loop: Loop, has_sizes: bool) -> float:
 
 
 @native
-def _step(loop: Loop, damping: float) -> int:
+def move(loop: Loop, damping: float) -> int:
+    """From the base, by that share of the correction. RETRY if that leaves the domain or crosses a pole."""
     for i in range(loop.n):
         new = loop.base[i] - damping * loop.correction[i]
         loop.point[i] = 0.0 if abs(new) <= 2 * EPS * abs(loop.base[i]) else new
     status = evaluate(loop, loop.point, loop.values)
-    if status or ((loop.n_divisors or loop.opaque) and _crosses_pole(loop)):
-        return status or RETRY
-    _correct(loop, loop.values, loop.remainder)
-    return 0
+    return status or (RETRY if (loop.n_divisors or loop.opaque) and _crosses_pole(loop) else 0)
 
 
 @native
 def _is_noise(loop: Loop, damped: bool) -> bool:
     """Whether the steps fail only because the residual has no more digits."""
-    if _is_within(loop, loop.remainder, 1e-9, loop.point) and _is_confirmed(loop, loop.remainder, 100.0, 1e-7):
+    if is_within(loop, loop.remainder, 1e-9, loop.point) and _is_confirmed(loop, loop.remainder, 100.0, 1e-7):
         return True
     # Python code can hide a cancellation of terms of any size. When all else has failed, allow for those of about 1.
     residual = largest_of(loop.values, loop.n)
@@ -281,16 +282,17 @@ def _take_step(loop: Loop, damped: bool, limit: int) -> int:
     copy(loop.values, loop.base_values, n + loop.n_divisors)
     has_sizes, damping = n > 1 and loop.has_strayed > 0, 1.0
     while damping > 1e-15 and loop.evaluations <= limit:
-        status = _step(loop, damping)
+        status = move(loop, damping)
         if status == FATAL:
             return FATAL
+        _correct(loop, loop.values, loop.remainder)
         contraction = math.inf if status else _contraction(loop, has_sizes)
         if contraction < CONTRACTION and damping == 1.0:
             return 0
         loop.has_strayed = 1
         if damped and contraction < 1.0 - 1e-4 * damping:
             return 0
-        if not damped or _is_within(loop, loop.correction, 1e-12, loop.base):
+        if not damped or is_within(loop, loop.correction, 1e-12, loop.base):
             break
         damping /= 2 if damping > 1e-4 else 16
     copy(loop.base, loop.point, n)
@@ -313,17 +315,17 @@ def newton(loop: Loop, damped: bool, tolerance: float) -> int:
         if factor_jacobian(loop):
             return FATAL
         _correct(loop, loop.values, loop.remainder)
-        if _has_converged(loop, tolerance):
+        if has_converged(loop, tolerance):
             return 0
-        if (loop.steps > 15 or (n > 1 and loop.has_strayed)) and _is_rounding(loop):
+        if (loop.steps > 15 or (n > 1 and loop.has_strayed)) and is_rounding(loop):
             return 0
         status = _take_step(loop, damped, limit)
         if status:
-            return 0 if status == RETRY and (_is_noise(loop, damped) or _is_rounding(loop)) else status
+            return 0 if status == RETRY and (_is_noise(loop, damped) or is_rounding(loop)) else status
         loop.steps += 1
-        if largest_of(loop.values, n) > 0.0 and _has_converged(loop, tolerance):
+        if largest_of(loop.values, n) > 0.0 and has_converged(loop, tolerance):
             return 0
-    return 0 if _is_genuine(loop, point) else RETRY
+    return 0 if is_genuine(loop, point) else RETRY
 
 
 @native
