@@ -203,3 +203,49 @@ def test_units_do_not_matter(in_units, a, c, r):
     assert result["acid"] / a == exactly([larger, 1e-8 / larger])
     assert result["valve"] / c == exactly([1.5, 0.5])
     assert result["pair"] / [a, c] == exactly(np.column_stack([first, [5, 3] - first]))
+
+
+def two_way(drop):
+    return np.sign(drop) * np.sqrt(abs(drop))
+
+
+def one_way(drop):
+    return np.sqrt(drop) if drop > 0 else 0.0
+
+
+def clipped(drop):
+    return np.sqrt(max(drop, 0.0))
+
+
+@both_backends
+@pytest.mark.parametrize("valve", [two_way, one_way, clipped])
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_the_flow_through_a_valve_passes_zero(constrained, valve, unit, backend):
+    d = constrained(lambda u, y: y - unit * valve(u - y / unit), b.Sine(2))
+    result = d.simulate(times=np.linspace(0, 7, 30), backend=backend, max_step=0.3)
+    u = result["u"] if valve is two_way else result["u"].clip(0)
+    assert result["y"] / unit == approx(np.sign(u) * (np.sqrt(0.25 + abs(u)) - 0.5), abs=1e-12)
+
+
+@pytest.mark.parametrize("valve", [one_way, clipped])
+def test_the_pressure_between_check_valves_follows_the_one_that_opens(constrained, valve):
+    result = constrained(lambda u, y: valve(u - y) - 3 * valve(y - 0.5), b.Ramp(1)).simulate(times=[0.1, 0.4, 1, 2])
+    assert result["y"] == approx([0.1, 0.4, 0.55, 0.65], abs=1e-12)
+
+
+@pytest.mark.parametrize("valve", [two_way, one_way])
+def test_nothing_flows_across_a_balanced_bridge_of_valves(constrained, valve):
+    def balances(u, y):
+        across = two_way(y[0] - y[1])
+        return [valve(u - y[0]) - 2 * valve(y[0]) - across, 3 * valve(u - y[1]) - 6 * valve(y[1]) + across]
+
+    result = constrained(balances, b.Sine(2), [0, 0]).simulate(times=np.linspace(0, 3, 7))
+    assert result["y"] == approx(np.outer(result["u"], [0.2, 0.2]), abs=1e-7)
+
+
+def test_a_tank_empties_through_valves_in_series(wired):
+    flows = "sign(u-p)*sqrt(abs(u-p)) - sign(p-h)*sqrt(abs(p-h))"
+    tank = b.ODE("h' = sign(p-h)*sqrt(abs(p-h))", 0.0, algebraic={"p": 1}, constraint=flows)
+    level = wired({"u": b.Step(1, 10, 0), "h": tank}, "u h").simulate(times=[1, 2, 20])["h.out"]
+    full = 10 - (10**0.5 - 8**-0.5) ** 2
+    assert level == approx([full, (full**0.5 - 8**-0.5) ** 2, 0], abs=1e-6)
