@@ -176,6 +176,6 @@ if __name__ == "__main__":
     elif len(sys.argv) == 4:
         main([tuple(map(int, sys.argv[1:]))])
     else:
-        compare_loops()
         if sys.argv[1:] != ["small"]:
-            main(SIZES)
+            main(SIZES)  # first, since a child process inherits its parent's peak memory
+        compare_loops()
