@@ -34,11 +34,16 @@ def interior_optimum(problem: Scaled, x: Floats, z: Floats, bounds: Floats) -> S
     x, z = x.clip(problem.lb, problem.ub), np.where(problem.equal, z, z.clip(min=0))
     gradient, allowed = _gradient(problem, x, z, 0.0)
     slack = np.select([bounds < 0, bounds > 0], [x - problem.lb, problem.ub - x])
-    gap = abs(bounds) @ slack + z @ np.where(problem.equal, 0, problem.side - problem.C @ x).clip(min=0)
+    row_gaps = z * np.where(problem.equal, 0, problem.side - problem.C @ x).clip(min=0)
+    gap = abs(bounds) @ slack + row_gaps.sum()
     # The terms of the objective may be far larger than their sum, so the gap must be small beside both.
     curving = problem.H @ x
     terms = (abs(curving + problem.f) + 0.01 * abs(curving)) @ abs(x)
     closed = gap <= ACCURACY * min(terms, 10 * max(abs(curving @ x), abs(problem.f @ x), 1))
+    # One huge term must not excuse the others, so each variable's share of the gap is judged by its own terms too.
+    cost = abs(curving) + abs(problem.f)
+    share = abs(bounds) * slack + problem.abs_CT @ row_gaps
+    closed &= (share <= 100 * ACCURACY * (cost + typical(cost, 1.0) + abs(bounds)) * (abs(x) + _small(x))).all()
     if closed and violation(problem, x, problem.equal) <= 10 and (abs(gradient + bounds) <= 10 * allowed).all():
         return x, np.concatenate([z, bounds])
     return None

@@ -19,6 +19,8 @@ TIE = 1e-12  # a slack or a multiplier this small, in a balanced problem, change
 
 USUAL = {"eps_abs": 1e-9, "eps_rel": 1e-10, "eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-11, "max_iter": 150}
 CAREFUL = {name: USUAL[name] / 100 for name in USUAL if "eps" in name} | {"iterative_refinement_always_enabled": True}
+# PIQP judges the gap by the whole objective, which one huge term can swamp.
+EXHAUSTIVE = USUAL | {"eps_duality_gap_rel": 0.0, "eps_rel": 0.0}
 # With equalities alone, PIQP is a linear solver that tolerates dependent rows and flat directions.
 NEWTON = {"rho_init": 1e-9, "delta_init": 1e-9, "max_iter": 1, "preconditioner_iter": 0, "eps_abs": 1e-7}
 
@@ -75,13 +77,14 @@ def _solve(given: Scaled) -> Verdict:
 
     x = points[0].x * problem.units
     fitted = balanced(given, units, x)
-    for posed, judged, far in (
-        (fitted, fitted, FAR),
-        (balanced(given, np.ones(len(x)), x), fitted, FAR),
-        (problem, problem, np.inf),
-        (balanced(given, units, problem.units * problem.farthest), problem, np.inf),
+    for posed, judged, settings, far in (
+        (problem, problem, EXHAUSTIVE, FAR),
+        (fitted, fitted, CAREFUL, FAR),
+        (balanced(given, np.ones(len(x)), x), fitted, CAREFUL, FAR),
+        (problem, problem, CAREFUL, np.inf),
+        (balanced(given, units, problem.units * problem.farthest), problem, CAREFUL, np.inf),
     ):
-        if found := _finished(judged, _interior_point(posed, CAREFUL, judged, far)):
+        if found := _finished(judged, _interior_point(posed, settings, judged, far)):
             return "optimal", judged.unscaled(found)
     return "failed", None
 

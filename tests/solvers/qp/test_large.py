@@ -118,6 +118,14 @@ def test_convexity_counts_only_along_the_equalities(without_daqp, form):
     assert solve_qp(form(saddle * np.where(first, np.nan, 1)), ones).status == "invalid"
 
 
+@pytest.mark.parametrize("outlier", [1e6, 1e7, 1e9, 1e12])
+def test_one_huge_datum_does_not_blur_the_rest_of_the_answer(without_daqp, outlier):
+    data = np.append(np.linspace(0, 5, N - 1) + np.random.default_rng(0).normal(size=N - 1), outlier)
+    falls = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(N - 1, N))
+    found = solve_qp(sparse.eye_array(N), -data, falls, 0, lb=0)
+    np.testing.assert_allclose(found.x, optimize.isotonic_regression(data).x.clip(0), atol=1e-6)
+
+
 def test_a_large_sparse_problem_is_never_made_dense():
     n = 20_000
     data = np.linspace(0, 100, n) + np.random.default_rng(0).normal(size=n)
