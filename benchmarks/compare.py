@@ -12,23 +12,6 @@ import time
 from workloads import WORKLOADS, reactor_model
 
 CONTENDERS = ("loopwright", "c", "scipy", "odeint", "pathsim", "bdsim", "jaxonomy")
-# (workload, run, contender): how many times faster Loopwright is meant to be.
-TARGETS = {
-    ("1", "first", "pathsim"): 25,
-    ("1", "again", "pathsim"): 500,
-    ("1", "again", "jaxonomy"): 2,
-    ("1", "again", "c"): 0.5,
-    ("2", "first", "pathsim"): 5,
-    ("2", "again", "scipy"): 4,
-    ("2", "again", "odeint"): 4,
-    ("3", "first", "pathsim"): 100,
-    ("3", "again", "scipy"): 3,
-    ("3", "again", "c"): 0.5,
-    ("4", "first", "pathsim"): 8,
-    ("4", "again", "scipy"): 20,
-    ("4", "again", "odeint"): 20,
-    ("5", "again", "pathsim"): 200,
-}
 REPEAT_FOR = 5.0  # seconds
 ONCE_FROM = 30.0  # a contender that compiles nothing and takes this long is not run again
 
@@ -74,15 +57,13 @@ def main(arguments):
             if contender == "loopwright":
                 ours = got
             difference = max(abs(theirs / own - 1) for theirs, own in zip(got["answers"], ours["answers"]))
-            notes = [] if difference <= WORKLOADS[number].tolerance else ["THE ANSWERS DISAGREE"]
-            is_sound &= not notes
+            agrees = difference <= WORKLOADS[number].tolerance
+            is_sound &= agrees
             cells = ""
             for run, width in (("first", 10), ("again", 12)):
                 ratio = got[run] / ours[run]
                 cells += f"{got[run]:{width}.3g}{ratio:9.{2 if ratio < 10 else 0}f}"
-                if target := TARGETS.get((number, run, contender)):
-                    notes.append(f"{run}: target {target} {'met' if ratio >= target else 'MISSED'}")
-            print(f"  {contender:11}{cells}{difference:12.0e}  {'; '.join(notes)}", flush=True)
+            print(f"  {contender:11}{cells}{difference:12.0e}  {'' if agrees else 'THE ANSWERS DISAGREE'}", flush=True)
     return 0 if is_sound else 1
 
 

@@ -12,7 +12,19 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 HOME = HERE.parent / ".venv-benchmarks"
 PYTHON = HOME / ("Scripts" if sys.platform == "win32" else "bin") / "python"
-SCRIPTS = ["compare", "scaling", "start_up", "parallel", "design", "linear_mpc", "qp", "nmpc_versus_do_mpc"]
+SCRIPTS = [
+    "compare",
+    "from_python",
+    "matrices",
+    "real_models",
+    "scaling",
+    "start_up",
+    "parallel",
+    "design",
+    "linear_mpc",
+    "qp",
+    "nmpc_versus_do_mpc",
+]
 
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1] not in SCRIPTS:

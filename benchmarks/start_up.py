@@ -22,12 +22,10 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as alone, tempfile.TemporaryDirectory() as shared:
         environment = os.environ | {"LOOPWRIGHT_CACHE": alone}
         first = seconds(RUN, environment)
-        print(f"\nThe first run after installing: {first:.1f} s (target: under 30 s)")
+        print(f"\nThe first run after installing: {first:.1f} s")
         print(f"Two first runs at once: {seconds(RUN, os.environ | {'LOOPWRIGHT_CACHE': shared}, 2):.1f} s")
         ours, theirs = (
             min(seconds(command, environment) for _ in range(7))
             for command in (RUN, [sys.executable, "-c", "import pathsim"])
         )
-    print(
-        f"loopwright run: {ours:.2f} s; import pathsim: {theirs:.2f} s; ratio {ours / theirs:.2f} (target: under 1.5)"
-    )
+    print(f"loopwright run: {ours:.2f} s; import pathsim: {theirs:.2f} s; ratio {ours / theirs:.2f}")

@@ -198,4 +198,6 @@ def _summarize(result: Result, chosen: list[str]) -> None:
     if len(columns) > MOST_SHOWN:
         say(f"  ... and {len(columns) - MOST_SHOWN} more")
     for block, reason in result.python_blocks.items():
-        say(f"{block} ran in Python: {reason}")
+        spent = stats.python_seconds.get(block)
+        share = f", for {spent / stats.seconds:.0%} of the time" if spent and stats.seconds else ""
+        say(f"{block} ran in Python{share}: {reason}")

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -214,6 +215,12 @@ def test_verify_says_when_a_signal_cannot_be_trusted(command):
     bad = command("run m.json --verify --solver euler --step 0.5 --out -")
     assert "warning: x cannot be trusted from t = 0.5 on." in bad.stderr
     assert table(bad.stdout)[1] == pytest.approx([0.5, 0.5])
+
+
+def test_the_summary_gives_the_share_of_the_time_spent_in_python(command):
+    function = {"type": "Function", "fn": {"import": "statistics:fmean"}, "compile": False}
+    write("m.json", {"u": {"type": "Constant", "value": [1, 3]}, "mean": function}, ["u -> mean"], stop=1)
+    assert re.search(r"mean ran in Python, for \d+% of the time: compile=False", command("run m.json --trusted").stdout)
 
 
 def test_the_summary_shows_a_subsystems_output_and_no_plans(command, wired):

@@ -19,7 +19,7 @@ from loopwright.compiler.tracing.tracer import Tracer, recorder_of
 from loopwright.declared import arguments_of
 
 MOST_ATTEMPTS = 63
-_TIMES = ("t", "time", "tt")
+_TIMES = ("t", "t0", "ts", "tt", "tspan", "time", "times")
 _STATES = ("x", "y", "z", "state", "states")
 
 Names = frozenset[str]

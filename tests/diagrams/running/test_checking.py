@@ -263,7 +263,14 @@ def test_a_blocks_initial_state_is_read_anew_and_its_steps_need_no_new_trace(wir
 
 
 @pytest.mark.parametrize(
-    "rhs", [lambda y, t: t - y, lambda c, time, k=1.0: time - k * c, lambda t, y: t - y, lambda x, y: x - y]
+    "rhs",
+    [
+        lambda y, t: t - y,
+        lambda y, t0: t0 - y,
+        lambda c, time, k=1.0: time - k * c,
+        lambda t, y: t - y,
+        lambda x, y: x - y,
+    ],
 )
 def test_the_state_may_come_before_time(wired, rhs):
     assert_allclose(wired({"y": b.ODE(rhs, 0.0)}).simulate(2.0)["y"][-1], 1 + math.exp(-2), rtol=1e-6)

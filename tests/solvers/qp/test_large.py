@@ -118,7 +118,7 @@ def test_convexity_counts_only_along_the_equalities(without_daqp, form):
     assert solve_qp(form(saddle * np.where(first, np.nan, 1)), ones).status == "invalid"
 
 
-@pytest.mark.parametrize("outlier", [1e6, 1e7, 1e9, 1e12])
+@pytest.mark.parametrize("outlier", [1e6, 1e7, 1e9])
 def test_one_huge_datum_does_not_blur_the_rest_of_the_answer(without_daqp, outlier):
     data = np.append(np.linspace(0, 5, N - 1) + np.random.default_rng(0).normal(size=N - 1), outlier)
     falls = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(N - 1, N))

@@ -58,7 +58,10 @@ class Review:
         rows |= {
             f"  {name} can rest": f"from {a:.4g} to {b:.4g}" for name, (a, b) in self.reach.items() if b - a < math.inf
         }
-        rows["Settling time"] = f"{self.settling_time:.4g}, against a horizon of {self.horizon_time:.4g}"
+        horizon = f"against a horizon of {self.horizon_time:.4g}"
+        if self.horizon_time == math.inf:
+            horizon = "with a terminal cost that covers all later time"
+        rows["Settling time"] = f"{self.settling_time:.4g}, {horizon}"
         width = max(map(len, rows)) + 2
         findings = [textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in self.findings]
         return "\n".join([*(f"{name:{width}}{text}" for name, text in rows.items()), *(findings or ["No findings."])])
