@@ -5,6 +5,7 @@ In reverse mode a NaN in the branch not taken would spread to the one taken.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -69,6 +70,8 @@ _SLOPES: dict[str, tuple[Callable[..., Term], ...]] = {
     "fabs": (lambda v, a: a.apply("sign"),),
     "copysign": (lambda v, a, b: a.like(1).apply("copysign", a) * a.like(1).apply("copysign", b),),
 }
+# Their slope may be infinite where their value is not.
+_STEEP = {"sqrt", "cbrt", "pow", "asin", "acos", "acosh", "hypot", "atan2"}
 
 
 def gradients(graph: Graph, outputs: Sequence[int], variables: Sequence[int]) -> list[Gradient]:
@@ -77,6 +80,8 @@ def gradients(graph: Graph, outputs: Sequence[int], variables: Sequence[int]) ->
     zero, one = graph.literal(0), graph.literal(1)
     known: dict[int, Gradient] = {node: {k: one} for k, node in enumerate(variables)}
     uses = Counter(itertools.chain(outputs, *[operands for _, operands, _ in steps]))
+    # For a value that a choice can hold still, the condition on which it does. There sqrt(max(x, 0)) has the slope 0.
+    still: dict[int, int] = {}
 
     def scaled(gradient: Gradient, factor: int) -> Gradient:
         if factor in (zero, one):
@@ -99,6 +104,14 @@ def gradients(graph: Graph, outputs: Sequence[int], variables: Sequence[int]) ->
         pairs = {k: (first.get(k, zero), second.get(k, zero)) for k in first | second}
         return {k: a if a == b else add("select", (condition, a, b)) for k, (a, b) in pairs.items()}
 
+    def choice(node: int, operation: str, operands: tuple[int, ...]) -> Gradient:
+        *given, first, second = operands
+        condition = given[0] if given else add("le", operands if operation == "min" else operands[::-1])
+        rests = [still.get(operand, zero) if operand in known else one for operand in (first, second)]
+        if rests != [zero, zero]:
+            still[node] = add("select", (condition, *rests))
+        return chosen(condition, known.get(first, {}), known.get(second, {}))
+
     def through_call(call: int, result: int) -> Gradient:
         _, operands, callee = steps[call]
         moving, total = tuple(k for k, argument in enumerate(operands[1:]) if argument in known), Gradient()
@@ -107,6 +120,11 @@ def gradients(graph: Graph, outputs: Sequence[int], variables: Sequence[int]) ->
         return total
 
     def gradient_of(node: int, operation: str, operands: tuple[int, ...]) -> Gradient:
+        if operation in ("select", "min", "max"):
+            return choice(node, operation, operands)
+        if still and all(operand in still for operand in operands if operand in known):
+            rests = [still[operand] for operand in operands if operand in known]
+            still[node] = functools.reduce(lambda a, b: add("and", (a, b)), rests)
         given = [known.get(operand, {}) for operand in operands]
         if operation == "add" and len(given[1]) > len(given[0]):
             given, operands = given[::-1], operands[::-1]
@@ -114,16 +132,15 @@ def gradients(graph: Graph, outputs: Sequence[int], variables: Sequence[int]) ->
             return join(given[0] if uses[operands[0]] == 1 else dict(given[0]), given[1], operation)
         if operation == "neg":
             return join({}, given[0], "sub")
-        if operation == "select":
-            return chosen(operands[0], *given[1:])
-        if operation in ("min", "max"):
-            return chosen(add("le", operands if operation == "min" else operands[::-1]), *given)
         if operation == "mul" and operands[0] == operands[1]:
             return scaled(given[0], add("add", operands))
         total: Gradient = {}
         for slope, gradient in zip(_SLOPES.get(operation, ()), given):
             if gradient:
-                part = scaled(gradient, slope(*[Term(graph, value) for value in (node, *operands)]).node)
+                factor = slope(*[Term(graph, value) for value in (node, *operands)]).node
+                if node in still and operation in _STEEP:
+                    factor = add("select", (still[node], zero, factor))
+                part = scaled(gradient, factor)
                 total = join(total, part) if total else part
         return total
 

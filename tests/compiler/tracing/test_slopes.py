@@ -40,5 +40,15 @@ def test_a_tie_takes_the_slope_of_the_first_operand_and_the_branch_not_taken_has
     assert_array_equal(slopes(function, [-1, -1]), [[1, 0], [1, 0], [0, 1]])
 
 
+@pytest.mark.parametrize("root", [np.sqrt, np.cbrt, lambda v: v**0.4, lambda v: np.arccos(1 - v)])
+def test_a_root_of_what_is_held_at_zero_has_no_slope(root):
+    def function(u):
+        held = [np.maximum(u[0], 0), 2 * np.clip(u[0], 0, 1) + np.where(u[1] > 0, u[1], 0)]
+        return np.array([root(value) + u[1] for value in held], dtype=object)
+
+    assert_array_equal(slopes(function, [-1, -2]), [[0, 1], [0, 1]])
+    assert slopes(function, [0.25, -2])[0, 0] == pytest.approx((root(0.25 + 1e-6) - root(0.25 - 1e-6)) / 2e-6)
+
+
 def test_a_sum_that_is_used_along_the_way_keeps_its_partial_slopes():
     assert_array_equal(slopes(lambda u: np.cumsum(u) - u, np.ones(4)), np.tri(4, k=-1))
