@@ -160,7 +160,9 @@ class TestCheck:
             def derivative(self, t, s, u):
                 return scipy.special.j0(u)
 
-        assert check(Foreign()) == {"output": "it reads a sensor", "derivative": "it calls j0"}
+        line = Foreign.derivative.__code__.co_firstlineno + 1
+        expected = {"output": "it reads a sensor", "derivative": f"it calls j0 ({__file__}, line {line})"}
+        assert check(Foreign()) == expected
 
     @pytest.mark.parametrize(
         ("block", "breach"),

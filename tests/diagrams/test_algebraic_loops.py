@@ -227,6 +227,13 @@ def test_the_flow_through_a_valve_passes_zero(constrained, valve, unit, backend)
     assert result["y"] / unit == approx(np.sign(u) * (np.sqrt(0.25 + abs(u)) - 0.5), abs=1e-12)
 
 
+@both_backends
+def test_a_jump_across_zero_is_no_root(constrained, backend):
+    d = constrained(lambda u, y: y - u + (0.5 if y > u else -0.5), b.Constant(1.0))
+    with pytest.raises(lw.SimulationError, match="no solution"):
+        d.simulate(1, backend=backend)
+
+
 @pytest.mark.parametrize("valve", [one_way, clipped])
 def test_the_pressure_between_check_valves_follows_the_one_that_opens(constrained, valve):
     result = constrained(lambda u, y: valve(u - y) - 3 * valve(y - 0.5), b.Ramp(1)).simulate(times=[0.1, 0.4, 1, 2])

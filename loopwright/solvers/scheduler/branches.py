@@ -25,7 +25,7 @@ from loopwright.solvers.scheduler.newton import (
     newton,
     plain_newton,
 )
-from loopwright.solvers.scheduler.valves import may_have_overshot, relax
+from loopwright.solvers.scheduler.valves import bisect, may_have_overshot, relax
 
 MOST_STAGES = 200  # of one continuation
 RUNGS = 61  # of a search: the last is 2^100 times the first
@@ -157,21 +157,6 @@ def _descend(loop: Loop, guess: Doubles, least_steps: int) -> int:
 
 
 @native
-def _bisect(loop: Loop, arguments: Doubles, inner: float, outer: float, inner_is_negative: bool) -> int:
-    """Closes in on a change of sign of a single residual, for Newton's method to judge: it may be a pole or a jump."""
-    for _ in range(45):
-        loop.point[0] = (inner + outer) / 2
-        status = evaluate(loop, loop.point, loop.values)
-        if status:
-            return status
-        if (loop.values[0] < 0.0) == inner_is_negative:
-            inner = loop.point[0]
-        else:
-            outer = loop.point[0]
-    return _descend(loop, arguments, 0)
-
-
-@native
 def _search(loop: Loop, arguments: Doubles, side: float) -> int:
     """Tries multiples and fractions of the guess, times `side`, ever further from it. A guess of zero counts as 0.1."""
     n, point = loop.n, loop.point
@@ -192,7 +177,7 @@ def _search(loop: Loop, arguments: Doubles, side: float) -> int:
         if not status:
             status = RETRY
             if n == 1 and last_value == last_value and (value < 0.0) != (last_value < 0.0):
-                status = _bisect(loop, arguments, last, here, last_value < 0.0)
+                status = bisect(loop, last, here, last_value < 0.0, 45) or _descend(loop, arguments, 0)
             elif last_value != last_value or rung % 7 == 0 or value == 0.0:
                 status = _descend(loop, arguments, 0)
         if status != RETRY:

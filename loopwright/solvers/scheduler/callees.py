@@ -58,9 +58,9 @@ class Root(Differentiable):
         loop = Loop(n=n, n_known=size - n, n_wanted=linear, n_divisors=values - n)
         loop.explicit, loop.opaque = self.explicit, bool(self.residual.callees)
         loop.steep = loop.opaque or any(step[0] in ("sqrt", "cbrt", "pow") for step in self.residual.instructions)
-        loop.allocate(point=size, probe=size, spare=size, values=values, base_values=values, probe_values=values)
+        loop.allocate(point=size, probe=size, values=values, base_values=values, probe_values=values)
         loop.allocate(**dict.fromkeys(("start", "base", "correction", "remainder", "sizes", "first", "tangent"), n))
-        loop.allocate(path=size, matrix=n * n, slopes=n * linear)
+        loop.allocate(path=size, spare=max(size, values), matrix=n * n, slopes=n * linear)
         loop.allocate(np.int64, pivots=n)
         # All the programs of a run that solve this loop follow one branch.
         kept = linker.shared.setdefault((Root, self.owner, size, values), np.zeros((3, size + values - n + 4)))

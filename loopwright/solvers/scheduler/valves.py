@@ -37,6 +37,19 @@ def _nudge(loop: Loop, sense: float, least: float) -> None:
 
 
 @native
+def _measure_steepness(loop: Loop, sense: float) -> None:
+    """Python code hides its roots. They show as a change that grows with the nudge, which that of a jump does not."""
+    _nudge(loop, sense, 0.0)
+    if evaluate(loop, loop.probe, loop.spare):
+        return
+    _nudge(loop, 1e4 * sense, 0.0)
+    for i in range(0 if evaluate(loop, loop.probe, loop.probe_values) else loop.n):
+        change = abs(loop.spare[i] - loop.values[i])
+        if abs(loop.probe_values[i] - loop.values[i]) > 10 * change:
+            loop.sizes[i] = max(loop.sizes[i], change / (4 * EPS))
+
+
+@native
 def _is_rounding_nearby(loop: Loop) -> bool:
     """Whether the last digits of the unknowns explain the residual. A valve that is just shut hides how they count."""
     n = loop.n
@@ -46,6 +59,8 @@ def _is_rounding_nearby(loop: Loop) -> bool:
             return False
         for i in range(n):
             loop.sizes[i] = max(loop.sizes[i], loop.spare[i])
+        if loop.opaque:
+            _measure_steepness(loop, 1.0 - 2.0 * side)
     return is_within(loop, loop.values, 4 * EPS, loop.sizes) and is_genuine(loop, loop.point)
 
 
@@ -111,12 +126,55 @@ def may_have_overshot(loop: Loop) -> bool:
 
 
 @native
+def bisect(loop: Loop, inner: float, outer: float, inner_is_negative: bool, rounds: int) -> int:
+    """Closes in on a change of sign of a single residual, for the caller to judge: it may be a pole or a jump."""
+    for _ in range(rounds):
+        middle = (inner + outer) / 2
+        if not min(inner, outer) < middle < max(inner, outer):
+            break
+        loop.point[0] = middle
+        status = evaluate(loop, loop.point, loop.values)
+        if status:
+            return status
+        if loop.values[0] < 0.0 if inner_is_negative else loop.values[0] > 0.0:
+            inner = middle
+        else:
+            outer = middle
+    loop.point[0] = outer
+    return evaluate(loop, loop.point, loop.values)
+
+
+@native
+def _bracket(loop: Loop) -> int:
+    """Finds a single unknown by signs alone, near the start. Beside a valve, differences do not show the slope."""
+    start, value = loop.start[0], loop.values[0]
+    distance = 1e-6 * (abs(start) or abs(value))
+    for _ in range(40):
+        loop.point[0] = start + distance
+        status = evaluate(loop, loop.point, loop.values)
+        if status == FATAL:
+            return FATAL
+        if not status and loop.values[0] / value <= 0.0:
+            status = bisect(loop, start, loop.point[0], value < 0.0, 200)
+            loop.remainder[0] = math.nan
+            return status or (0 if _is_root(loop) else RETRY)
+        distance *= -1.0 if distance > 0.0 else -4.0
+    return RETRY
+
+
+@native
 def relax(loop: Loop) -> int:
     """Moves the point to a root in parts of Newton steps, whether or not each makes the residual smaller."""
     n, point = loop.n, loop.point
     status = evaluate(loop, point, loop.values)
     copy(point, loop.start, n)
     loop.has_strayed = 1
+    if n == 1 and loop.opaque and not status and loop.values[0] != 0.0:
+        status = _bracket(loop)
+        if status != RETRY:
+            return status
+        point[0] = loop.start[0]
+        status = evaluate(loop, point, loop.values)
     for round_ in range(3 * ROUNDS):
         status = status or _take_slopes(loop)
         if status:
