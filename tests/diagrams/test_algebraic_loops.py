@@ -82,7 +82,8 @@ def test_a_root_that_moves_far_is_followed(constrained, function, offset, source
 def test_a_branch_is_left_only_where_it_ends(constrained):
     t = np.linspace(0, 2 * np.pi, 400)
     d = constrained(lambda u, y: y**3 - y - u, b.Function(lambda t: -np.sin(t)), 1)
-    result = d.simulate(times=t)
+    with pytest.warns(lw.LoopwrightWarning, match=r"end of its branch.*from 0\.57\d* to another root, -1\.1"):
+        result = d.simulate(times=t)
     fold = math.asin(2 / 27**0.5)
     is_upper = (t < fold) | (t > np.pi + fold)
     roots = [np.roots([1, 0, -1, -u]) for u in result["u"]]

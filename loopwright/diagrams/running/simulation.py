@@ -31,6 +31,7 @@ from loopwright.diagrams.running.stopwatch import Stopwatch
 from loopwright.diagrams.settings import Settings
 from loopwright.errors import DiagramError, Interrupted, LoopwrightWarning, SimulationError, warn
 from loopwright.solvers.scheduler import state
+from loopwright.solvers.scheduler.callees import Root
 from loopwright.solvers.scheduler.scheduler import Checkpoint, Scheduler, StiffParts, is_fixed_step
 
 Initial = Result | OperatingPoint | Values | None
@@ -249,7 +250,17 @@ class Simulation:
         if is_new and not self._quiet:
             warn(message)
 
+    def _report_leaps(self) -> None:
+        for loop, (before, after) in Root.leaps(self._scheduler.linker).items():
+            message = (
+                f"The algebraic loop {loop.describe()} came to the end of its branch of solutions, and jumped from "
+                f"{before:.6g} to another root, {after:.6g}. A lag in the loop would decide which root it takes."
+            )
+            self._warn((loop, "leap"), message)
+
     def _report_alerts(self) -> None:
+        if Root in self._scheduler.linker.shared:
+            self._report_leaps()
         if not (self._delay_lines or (self._alerts and self._run.arrays["alert_counts"].any())):
             return
         counts, first, last = (self._run.arrays[f"alert_{part}"] for part in ("counts", "first", "last"))
