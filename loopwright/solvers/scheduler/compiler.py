@@ -13,7 +13,8 @@ from loopwright.solvers.scheduler.translating import Translator
 
 def build(entry_points: Sequence[Callable[..., int]] = ENTRY_POINTS) -> bytes:
     """The object code of the entry points, for this processor. Other kernels of `@native` functions give their own."""
-    module, machine = llvm.parse_assembly(str(Translator(entry_points).module)), target_machine(2)
+    source = str(Translator(entry_points).module).replace("ptr*", "ptr")  # llvmlite 0.45 writes what LLVM cannot read
+    module, machine = llvm.parse_assembly(source), target_machine(2)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
