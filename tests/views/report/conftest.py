@@ -23,7 +23,7 @@ def browser():
 def visit(browser):
     """Opens a local file. The test fails if the page reports an error, opens a dialog or asks for anything else."""
     page, faults, requests, visited = browser.new_page(viewport={"width": 1200, "height": 1400}), [], [], []
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda message: faults.append(message.text) if message.type == "error" else None)
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda request: requests.append(request.url))
