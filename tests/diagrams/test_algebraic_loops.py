@@ -228,6 +228,44 @@ def test_the_flow_through_a_valve_passes_zero(constrained, valve, unit, backend)
     assert result["y"] / unit == approx(np.sign(u) * (np.sqrt(0.25 + abs(u)) - 0.5), abs=1e-12)
 
 
+def by_sign(q):
+    return np.sign(q) * q**2
+
+
+def by_if(q):
+    return q * q if q > 0 else -q * q
+
+
+def reverses(d, **settings):
+    """Whether q|q| = cos(t) is solved, and V is the integral of q."""
+    result = d.simulate(times=np.linspace(0, 2 * np.pi, 9), **settings)
+    assert result["y"] == approx(two_way(np.cos(result.t)), abs=1e-7)
+    quarter = math.gamma(0.75) * math.gamma(0.5) / math.gamma(1.25) / 2
+    assert result["V"][::2] == approx([0, quarter, 0, -quarter, 0], abs=1e-5)
+
+
+@both_backends
+@pytest.mark.parametrize("loss", [lambda q: q * abs(q), by_sign, by_if])
+def test_a_flow_whose_square_gives_the_loss_reverses(constrained, loss, backend):
+    d = constrained(lambda u, y: loss(y) - u, b.Function("cos(t)"), 1)
+    d.connect("y", d.add("V", b.Integrator()))
+    reverses(d, backend=backend)
+
+
+@pytest.mark.parametrize("block", [b.Abs, b.Sign])
+def test_a_flow_reverses_through_blocks_with_crossings(wired, block):
+    blocks = {"u": b.Function("cos(t)"), "y": b.AlgebraicConstraint(1), "V": b.Integrator(), "a": block()}
+    blocks["f"] = b.Function("a*y - u" if block is b.Abs else "a*y^2 - u")
+    reverses(wired(blocks, "u f.u", "f y a f.a", "y f.y", "y V"))
+
+
+def test_a_loop_jumps_over_a_dead_band(constrained):
+    d = constrained(lambda u, y: y - np.clip(y, -1, 1) - u, b.Function("4.321 - t"), 5)
+    with pytest.warns(lw.LoopwrightWarning, match="jumped from 1 to another root, -1"):
+        result = d.simulate(times=[4, 5])
+    assert result["y"] == approx([1.321, -1.679])
+
+
 @both_backends
 def test_a_jump_across_zero_is_no_root(constrained, backend):
     d = constrained(lambda u, y: y - u + (0.5 if y > u else -0.5), b.Constant(1.0))

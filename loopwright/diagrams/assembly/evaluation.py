@@ -102,6 +102,7 @@ class Pass:
         self._at_instant, self._latched, self._tamper, self._delayed = at_instant, latched, tamper, delayed
         self._times = builder.load(TIME) + builder.load(LAST_INSTANT)
         self._ticks = dict(zip(self.layout.clocks, builder.load(self.layout.sections["ticks"])))
+        self._tried: set[int] = set()  # the values of a loop's tears, while the pass goes round it
         self.given: dict[Line, Nodes] = {}  # as the blocks give them
         self.values: dict[Line, Nodes] = {}  # as their readers get them
         for step in self.layout.order:
@@ -156,7 +157,7 @@ class Pass:
 
         def go_round(values: Nodes) -> Nodes:
             """The residuals, for these values of the tears."""
-            remaining = iter(values)
+            remaining, self._tried = iter(values), set(values)
             tried = {line: list(itertools.islice(remaining, line.width)) for line in tears}
             for line in tears:
                 self._settle(line, tried[line])
@@ -173,6 +174,21 @@ class Pass:
             except Undetermined as fault:
                 line = [line for line in tears for _ in range(line.width)][fault.position]
                 raise DiagramError(f"Nothing determines {line.name}. {HIGHER_INDEX}") from None
+        self._tried = set()
+
+    def _thawed(self, sides: Nodes, crossings: Nodes) -> list[int | None]:
+        """Without the sides that a loop's unknowns decide. Frozen, q*abs(q) = dp has no root, or a false one."""
+        first, steps = min(self._tried), self.graph.instructions
+
+        def is_decided(crossing: int) -> bool:
+            found, seen = [crossing], {crossing}
+            for node in found:
+                new = {operand for operand in steps[node][1] if operand >= first} - seen
+                seen |= new
+                found += new - self._tried
+            return not seen.isdisjoint(self._tried)
+
+        return [None if is_decided(crossing) else side for side, crossing in zip(sides, crossings)]
 
     def _residual(self, line: Line, tried: Nodes) -> Nodes:
         def distance(value: Nodes) -> Nodes:
@@ -231,12 +247,19 @@ class Pass:
         """One of the node's methods. Its results are meaningless where the guard is false."""
         method, arguments = node.methods[name], self._arguments(node, name, inputs)
         latches = self.layout.latches.get(method)
-        if latches and latches.is_whole and method.trace and any(side is not None for side in self._sides(latches)):
-            return self._apply_frozen(latches, arguments, guard)
+        if latches and latches.is_whole and method.trace:
+            sides = self._sides(latches, arguments)
+            if any(side is not None for side in sides):
+                return self._apply_frozen(latches, arguments, guard, sides)
         return self.builder.apply(method, arguments, guard)
 
-    def _sides(self, latches: Latches) -> list[int | None]:
-        sides = self._stored(latches) if self._latched else [None] * latches.n_crossings
+    def _sides(self, latches: Latches, arguments: Nodes) -> list[int | None]:
+        sides: list[Any] = [None] * latches.n_crossings
+        if self._latched and self._tried and sides:
+            live = latches.apply(self.graph, arguments, self.builder.latch_pool[latches], None, sides, [])
+            sides = self._thawed(self._stored(latches), live.crossings)
+        elif self._latched:
+            sides = self._stored(latches)
         return self._force(latches.first_crossing, sides)
 
     def _force(self, first: int, sides: list[Any]) -> list[Any]:
@@ -254,15 +277,15 @@ class Pass:
         """A method of users' code with its switches on their sides."""
         node, start = latches.method.node, self.builder.latch_pool[latches]
         arguments = arguments or self._arguments(node, latches.method.name, None)
-        guard = self.guard(node)
-        frozen = latches.apply(self.graph, arguments, start, guard, self._sides(latches), self.anchors(latches))
+        guard, sides = self.guard(node), self._sides(latches, arguments)
+        frozen = latches.apply(self.graph, arguments, start, guard, sides, self.anchors(latches))
         return frozen._replace(crossings=self.builder.select(guard, frozen.crossings, self._stored(latches)))
 
     def _stored(self, latches: Latches) -> Nodes:
         start = self.layout.sections["side"].start + latches.first_crossing
         return self.builder.load(slice(start, start + latches.n_crossings))
 
-    def _apply_frozen(self, latches: Latches, arguments: Nodes, guard: int | None) -> Nodes:
+    def _apply_frozen(self, latches: Latches, arguments: Nodes, guard: int | None, sides: list[int | None]) -> Nodes:
         builder, graph, method = self.builder, self.graph, latches.method
         results, crossings, _ = self.frozen(latches, arguments)
         if latches.is_partial:  # a branch that has no value beyond its switch gives way to the one that has
@@ -273,9 +296,7 @@ class Pass:
             builder.stand_ins.setdefault((method, guard, *arguments), []).extend(results)
             return results
         # Python cannot be frozen, so its trace stands in for it where a step has gone beyond a switch.
-        pairs = [
-            (graph.add("sign", (g,)), side) for g, side in zip(crossings, self._sides(latches)) if side is not None
-        ]
+        pairs = [(graph.add("sign", (g,)), side) for g, side in zip(crossings, sides) if side is not None]
         agrees = builder.fold("and", [graph.add("eq", pair) for pair in pairs] + ([] if guard is None else [guard]))
         return builder.select(agrees, builder.apply(method, arguments, agrees), results)
 
@@ -294,6 +315,10 @@ class Pass:
         if sizes.crossings:
             if self._latched or name == "crossings":
                 sides = self.state(node, "side")
+                if self._tried and name != "crossings":
+                    live = self.crossings(node, inputs)
+                    kept = zip(self._thawed(sides, live), live)
+                    sides = [self.graph.add("sign", (g,)) if side is None else side for side, g in kept]
             else:
                 sides = [self.graph.add("sign", (g,)) for g in self.crossings(node, inputs)]
             arguments += self._force(node.places.crossings, sides) + self.state(node, "fired")
