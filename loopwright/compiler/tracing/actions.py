@@ -217,7 +217,10 @@ class Actions:
         if _is_users_function(method := getattr(type(container), "__getitem__", None)):
             return self.call(method, [container, key], {})
         if indexing.has_signal(key):
-            return indexing.read(container, key)
+            part = indexing.read(container, key)
+            if isinstance(part, np.ndarray) and not (part.flags.writeable or self.heap.is_outer(container)):
+                self.heap.seal(container)  # NumPy would give a view, which follows it
+            return part
         if type(container) is list or type(container) is tuple or type(container) is TracedArray:
             return container[key]
         if isinstance(container, dict) and key not in container:  # as a defaultdict, it may add one

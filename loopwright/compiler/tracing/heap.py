@@ -139,6 +139,9 @@ class Heap:
         container = container_of(value)
         self._sealed[id(container)] = container
 
+    def is_sealed(self, value: Any) -> bool:
+        return id(container_of(value)) in self._sealed
+
     def will_change(self, container: Any, before: Any = None) -> None:
         container = container_of(container)
         if self.is_outer(container):
@@ -147,7 +150,7 @@ class Heap:
             if not self.lessons.counts_names:
                 self.lessons.counts_names = True
                 raise Restart
-            raise Untraceable("it changes an array or object that has another name on one side of an `if`")
+            raise Untraceable("it changes an array or object that has another name, chosen by an `if` or a signal")
         for journal in self.journals:
             if journal.is_open:
                 if key not in journal.containers:

@@ -122,7 +122,7 @@ def _flat_places(shape: tuple[int, ...], key: Any) -> Any:
 def read(container: Any, key: Any) -> Any:
     """`container[key]`. A row of an array comes as a copy, which cannot be written to."""
     if _is_mask(key):
-        return Masked(container.copy(), key) if np.shape(container) == key.shape else container[key]
+        return Masked(container.copy(), key.copy()) if np.shape(container) == key.shape else container[key]
     if isinstance(container, np.ndarray):
         places = _flat_places(container.shape, key)
         if recorder_of(container) or container.dtype == bool:

@@ -83,6 +83,8 @@ def _polynomials(spline: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> A
 
 
 def _univariate(spline: Any, x: Any, nu: int = 0) -> Any:
+    if nu and spline.ext == 3:
+        raise Untraceable("it takes the derivative of a spline that is constant beyond its ends")
     knots = np.unique(spline.get_knots())
     coefficients = _taylor(spline, knots, len(spline.get_coeffs()) - len(spline.get_knots()) + 1, nu)
 

@@ -235,6 +235,8 @@ def solve(a: Any, b: Any) -> Any:
         raise ValueError(f"cannot solve with arrays of shapes {a.shape} and {b.shape}")
     n, right = len(a), b.reshape(len(b), -1)
     x = _unrolled_solve(a, right) if n <= MOST_UNROLLED_ROWS else _record("solve", (n, n, right.shape[1]), a, right)
+    for value in x[:, :1].flat:
+        hazardous(value)
     return traced(x.reshape(b.shape))
 
 

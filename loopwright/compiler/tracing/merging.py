@@ -137,7 +137,7 @@ class Merger:
             if isinstance(version, np.ndarray) and version.dtype.kind not in "fibO":
                 raise Unmergeable
             versions.append(version.astype(object) if isinstance(version, np.ndarray) else version)
-            shared += [value] if is_shared or not is_alone else []
+            shared += [value] if is_shared or not is_alone or self._heap.is_sealed(value) else []
         joined = self._join_contents(versions[0], versions[1], bool(shared))
         if not isinstance(a, CONTAINERS):
             attributes, joined = joined, cast(Any, type(a)).__new__(type(a))

@@ -103,7 +103,7 @@ def _solve(w: Writer, out: Value, a: Value, b: Value, room: Value, *others: Valu
             diagonal[j] = -diagonal[j]
         w.call("accumulate", row, diagonal + 1, row + columns, solved, columns, columns)
         with w.loop(0, columns) as j:
-            row[j] /= diagonal[0]
+            row[j] = (diagonal[0] != 0.0).choose(row[j], 0.0) / diagonal[0]  # NaN, which cannot be clipped away
 
 
 def _det(w: Writer, out: Value, a: Value, b: Value, room: Value, *others: Value) -> None:

@@ -46,9 +46,11 @@ class _DirectCall:
         return {}
 
 
-def has_raised(linker: Linker, t: float) -> bool:
-    """Whether the last thing to fail was compiled code that raises, and that was at this time."""
-    return bool(linker.failure and type(linker.failure[0]) is _DirectCall and linker.shared[_DirectCall] == t)
+def has_raised(linker: Linker, start: float, end: float) -> bool:
+    """Whether the last thing to fail was compiled code that raises, and that was between these times."""
+    if not (linker.failure and type(linker.failure[0]) is _DirectCall):
+        return False
+    return bool(start <= linker.shared[_DirectCall] <= end)
 
 
 @dataclass(eq=False)

@@ -12,6 +12,7 @@ from loopwright import limits
 from loopwright.blocks.values import Misfit
 from loopwright.compiler.tracing.graph import Floats
 from loopwright.compiler.tracing.linking import CallFailed, Linker, Program
+from loopwright.diagrams.assembly.claims import has_raised
 from loopwright.diagrams.assembly.equations import Equations
 from loopwright.diagrams.assembly.nodes import Line, Node
 from loopwright.diagrams.assembly.ordering import AlgebraicLoop
@@ -57,10 +58,11 @@ def diagnose(status: int, scheduler: Scheduler, equations: Equations, allow_nan:
             f"Look at {', '.join(paths)}; lengthen the delay, lower the loop's gain, or put a lag in it."
         )
         return Finding(message, paths[0], t)
-    if status == state.CALL_FAILED:
-        for linker in scheduler.linkers:
-            if finding := failed_call(linker, max(t, run.arrays["memory"][state.TIME])):
-                return finding
+    margin = run.stepper.h + 1e-9 * max(abs(t), run.t_final - run.start)
+    for linker in scheduler.linkers:
+        has_failed = status == state.CALL_FAILED or has_raised(linker, t - margin, t + margin)
+        if has_failed and (finding := failed_call(linker, max(t, run.arrays["memory"][state.TIME]))):
+            return finding
     if status in (state.CALL_FAILED, state.NOT_FINITE, state.STEP_TOO_SMALL) and (
         finding := _find_source(scheduler, equations, allow_nan)
     ):

@@ -2,6 +2,7 @@
 
 import bisect
 import collections
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 from loopwright.compiler.tracing import capture as capturing
 from loopwright.compiler.tracing.capture import capture_with_marks
 from loopwright.compiler.tracing.rebinding import rebound
+from loopwright.compiler.tracing.tracer import Untraceable
 
 N = 12  # more `if`s in a row than can be followed path by path
 POINTS = np.random.default_rng(0).uniform(-2, 2, (60, N))
@@ -405,3 +407,34 @@ def test_generated_programs(seed, one_path):
     scope = {"Tank": Tank, "limited": limited}
     exec("\n    ".join(["def f(x):", *body, "return [a, b, x, y, *z, d['p'], o.level]"]), scope)
     assert_agrees(scope["f"], POINTS[:30])
+
+
+def swapped_twice(u):
+    a, c = u[:2] * 1, u[:2] * 2
+    if u[2] > 0:
+        c = a
+    if u[3] > 0:
+        a, c = c, a
+    a[1] = 7.0
+    return [*a, *c]
+
+
+def row_of_a_changed_matrix(u):
+    matrix = np.outer(u[:2], u[2:4])
+    row = matrix[int(u[4] > 0)]
+    matrix[:, 0] += u[5]
+    return row
+
+
+def under_a_changed_mask(u):
+    mask = u > 0
+    chosen = u[mask]
+    mask[0] = False
+    return [chosen.sum()]
+
+
+@pytest.mark.parametrize("function", [swapped_twice, row_of_a_changed_matrix, under_a_changed_mask])
+def test_a_change_reaches_the_names_that_it_reaches_in_numpy(function):
+    """Running in Python is right too."""
+    with contextlib.suppress(Untraceable):
+        assert_agrees(function)

@@ -33,12 +33,13 @@ def failure(d, *args, **settings):
     return caught.value
 
 
-@pytest.mark.parametrize("solver", ["auto", "stiff"])
+@pytest.mark.parametrize("solver", ["auto", "stiff", "rk4"])
 def test_a_guard_raises_when_it_is_reached_and_not_before(wired, solver):
     d = wired({"h": b.ODE(drains, 3.0)})
     assert not d.simulate(2.9, solver=solver).python_blocks
     error = failure(d, 5.0, solver=solver)
-    assert_allclose(error.time, 3, rtol=1e-6)
+    assert (type(error.__cause__), error.block) == (Empty, "h")
+    assert_allclose(error.time, 3, rtol=0.01 if solver == "rk4" else 1e-6)
 
 
 def test_a_guard_follows_a_new_parameter_without_a_new_compile(wired):
@@ -158,3 +159,12 @@ def test_the_reason_for_python_names_the_line(wired, function, culprit, lines, c
     reason = wired({"t": b.Clock(), "f": b.Function(function)}, "t f").simulate(2.0).python_blocks["f"]
     assert cause in reason
     assert reason.endswith(tuple(f"({__file__}, line {culprit.__code__.co_firstlineno + k})" for k in lines))
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_a_singular_matrix_raises_although_the_result_is_clipped(wired, n):
+    def clipped(t):
+        return np.clip(np.linalg.solve(np.diag([t - 1.5] + [1.0] * (n - 1)), np.ones(n)), -5, 5)[0]
+
+    error = failure(wired({"f": b.Function(clipped, sample_time=0.5)}), 100.0)
+    assert (error.block, error.time) == ("f", 1.5)

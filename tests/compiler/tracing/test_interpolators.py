@@ -85,6 +85,16 @@ def test_a_sparse_matrix_is_found_wherever_it_is_kept(wired):
         second.data *= 2
 
 
+def test_the_slope_of_a_spline_that_is_held_beyond_its_ends(wired):
+    spline = si.UnivariateSpline(X, Y, s=0, ext=3)
+
+    def slope(t):
+        return spline(X[-1] - 0.1 + np.exp(-((t - 51.7) ** 2)), 1)
+
+    result = wired({"f": b.Function(slope, sample_time=0.1)}).simulate(100)
+    assert_allclose(result["f"], slope(result.t))
+
+
 def test_a_change_to_a_spline_takes_effect(wired):
     spline = si.CubicSpline(X, X**2)
     d = wired({"x": b.ODE(lambda t, x: spline(t), 0.0)})
