@@ -2,7 +2,6 @@
 
 import bisect
 import collections
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -433,8 +432,11 @@ def under_a_changed_mask(u):
     return [chosen.sum()]
 
 
-@pytest.mark.parametrize("function", [swapped_twice, row_of_a_changed_matrix, under_a_changed_mask])
+@pytest.mark.parametrize("function", [swapped_twice, under_a_changed_mask])
 def test_a_change_reaches_the_names_that_it_reaches_in_numpy(function):
-    """Running in Python is right too."""
-    with contextlib.suppress(Untraceable):
-        assert_agrees(function)
+    assert_agrees(function)
+
+
+def test_a_row_that_a_signal_picks_cannot_follow_a_change_to_its_matrix():
+    with pytest.raises(Untraceable, match="another name"):
+        traced(row_of_a_changed_matrix)

@@ -168,3 +168,4 @@ def test_a_singular_matrix_raises_although_the_result_is_clipped(wired, n):
 
     error = failure(wired({"f": b.Function(clipped, sample_time=0.5)}), 100.0)
     assert (error.block, error.time) == ("f", 1.5)
+    assert type(error.__cause__) is np.linalg.LinAlgError if n == 2 else "is NaN" in str(error)

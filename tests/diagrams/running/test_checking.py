@@ -127,7 +127,7 @@ def test_a_linearization_is_checked_at_its_point(wired):
 
 def test_a_domain_error_is_not_hidden_by_a_comparison(wired):
     for rhs in (lambda t, x: 1.0 if math.sqrt(50 - x) > 0 else 5.0, lambda t, x: max(1.0, -math.log(50 - t))):
-        with pytest.raises(lw.SimulationError, match="ValueError"):
+        with pytest.raises(lw.SimulationError, match=r"ValueError: (math domain error|expected a \w+ input)"):
             wired({"x": b.ODE(rhs, 0.0)}).simulate(100.0)
 
 

@@ -60,8 +60,8 @@ def test_a_variable_outside_a_users_function_is_read_again_for_each_run(wired):
 def test_the_result_says_what_ran_in_python(wired):
     d = wired({"t": b.Clock(), "bessel": b.Function(lambda u: j0(u)), "x": b.Integrator()}, "t bessel x")
     result = d.simulate(1)
-    assert list(result.python_blocks) == ["bessel"]
-    assert result.python_blocks["bessel"].startswith(f"it calls j0 ({__file__}, line ")
+    line = test_the_result_says_what_ran_in_python.__code__.co_firstlineno + 1
+    assert result.python_blocks == {"bessel": f"it calls j0 ({__file__}, line {line})"}
     assert result["x"][-1] == approx(0.9197304100897602)
 
 
