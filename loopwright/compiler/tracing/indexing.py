@@ -20,6 +20,7 @@ from loopwright.compiler.tracing.tracer import (
     Untraceable,
     elementwise,
     is_boolean,
+    is_mask,
     kind_of,
     of_kind,
     plain,
@@ -61,14 +62,10 @@ def _spread(value: Any, mask: TracedArray) -> Any:
     return value
 
 
-def _is_mask(key: Any) -> bool:
-    return isinstance(key, TracedArray) and all(map(is_boolean, key.flat))
-
-
 def has_signal(key: Any) -> bool:
     """Whether it is a signal, an array with one, or a tuple with either that holds no mask."""
     if type(key) is tuple:
-        return any(map(has_signal, key)) and not any(map(_is_mask, key))
+        return any(map(has_signal, key)) and not any(map(is_mask, key))
     return type(key) is Tracer or (isinstance(key, TracedArray) and recorder_of(key) is not None)
 
 
@@ -121,7 +118,7 @@ def _flat_places(shape: tuple[int, ...], key: Any) -> Any:
 
 def read(container: Any, key: Any) -> Any:
     """`container[key]`. A row of an array comes as a copy, which cannot be written to."""
-    if _is_mask(key):
+    if is_mask(key):
         return Masked(container.copy(), key.copy()) if np.shape(container) == key.shape else container[key]
     if isinstance(container, np.ndarray):
         places = _flat_places(container.shape, key)
@@ -144,9 +141,9 @@ def read(container: Any, key: Any) -> Any:
 
 def write(container: Any, key: Any, value: Any) -> None:
     """`container[key] = value`"""
-    if _is_mask(key) and isinstance(value, Masked) and isinstance(container, TracedArray):
+    if is_mask(key) and isinstance(value, Masked) and isinstance(container, TracedArray):
         container[...] = np.where(key, value.under(key), container)
-    elif isinstance(container, np.ndarray) and container.dtype == object and not _is_mask(key):
+    elif isinstance(container, np.ndarray) and container.dtype == object and not is_mask(key):
         flat = container.view(np.ndarray).flat
         for place, item in np.broadcast(plain(_flat_places(container.shape, key)), plain(value)):
             flat[:] = plain(np.where(np.equal(place, np.arange(container.size)), item, traced(flat.copy())))

@@ -443,9 +443,9 @@ class TracedArray(np.ndarray):
         return of_kind(super().__getitem__(_decided(key) if isinstance(key, TracedArray) else key), NUMPY)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, TracedArray) and key.shape == self.shape and np.ndim(value) == 0 and _is_mask(key):
+        if isinstance(key, TracedArray) and key.shape == self.shape and np.ndim(value) == 0 and is_mask(key):
             key, value = ..., np.where(key, value, self)
-        if any(map(is_boolean, plain(value).flat)) and not _is_mask(self):
+        if any(map(is_boolean, plain(value).flat)) and not is_mask(self):
             value = elementwise(as_float, value)
         super().__setitem__(_decided(key) if isinstance(key, TracedArray) else key, value)
 
@@ -475,8 +475,8 @@ class TracedArray(np.ndarray):
         return np.dot(self, other)
 
 
-def _is_mask(array: TracedArray) -> bool:
-    return all(map(is_boolean, array.flat))
+def is_mask(value: Any) -> bool:
+    return isinstance(value, TracedArray) and all(map(is_boolean, value.flat))
 
 
 def of_one_type(value: Any) -> Any:
@@ -488,7 +488,7 @@ def of_one_type(value: Any) -> Any:
 
 def _decided(mask: TracedArray) -> np.ndarray:
     """A mask of signals as real truth values, at the price of a branch for each."""
-    if not _is_mask(mask):
+    if not is_mask(mask):
         raise Untraceable(_AS_INTEGER)
     return np.array([bool(entry) for entry in mask.flat], dtype=bool).reshape(mask.shape)
 

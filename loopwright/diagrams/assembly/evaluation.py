@@ -11,7 +11,7 @@ from typing import Any
 
 from loopwright.blocks.algebraic import HIGHER_INDEX
 from loopwright.blocks.subsystems import Enable, Outport
-from loopwright.compiler.tracing.graph import Graph
+from loopwright.compiler.tracing.graph import Graph, needed_by
 from loopwright.compiler.tracing.terms import terms
 from loopwright.diagrams.assembly.latches import Frozen, Latches
 from loopwright.diagrams.assembly.layout import Layout
@@ -178,17 +178,8 @@ class Pass:
 
     def _thawed(self, sides: Nodes, crossings: Nodes) -> list[int | None]:
         """Without the sides that a loop's unknowns decide. Frozen, q*abs(q) = dp has no root, or a false one."""
-        first, steps = min(self._tried), self.graph.instructions
-
-        def is_decided(crossing: int) -> bool:
-            found, seen = [crossing], {crossing}
-            for node in found:
-                new = {operand for operand in steps[node][1] if operand >= first} - seen
-                seen |= new
-                found += new - self._tried
-            return not seen.isdisjoint(self._tried)
-
-        return [None if is_decided(crossing) else side for side, crossing in zip(sides, crossings)]
+        steps, earlier = self.graph.instructions, range(min(self._tried))
+        return [s if self._tried.isdisjoint(needed_by(steps, [g], earlier)) else None for s, g in zip(sides, crossings)]
 
     def _residual(self, line: Line, tried: Nodes) -> Nodes:
         def distance(value: Nodes) -> Nodes:
@@ -273,11 +264,13 @@ class Pass:
         start = self.layout.sections["held"].start + latches.first_anchor
         return self.builder.load(slice(start, start + latches.n_anchors))
 
-    def frozen(self, latches: Latches, arguments: Nodes | None = None) -> Frozen:
+    def frozen(self, latches: Latches) -> Frozen:
         """A method of users' code with its switches on their sides."""
-        node, start = latches.method.node, self.builder.latch_pool[latches]
-        arguments = arguments or self._arguments(node, latches.method.name, None)
-        guard, sides = self.guard(node), self._sides(latches, arguments)
+        arguments = self._arguments(latches.method.node, latches.method.name, None)
+        return self._frozen(latches, arguments, self._sides(latches, arguments))
+
+    def _frozen(self, latches: Latches, arguments: Nodes, sides: list[int | None]) -> Frozen:
+        guard, start = self.guard(latches.method.node), self.builder.latch_pool[latches]
         frozen = latches.apply(self.graph, arguments, start, guard, sides, self.anchors(latches))
         return frozen._replace(crossings=self.builder.select(guard, frozen.crossings, self._stored(latches)))
 
@@ -287,7 +280,7 @@ class Pass:
 
     def _apply_frozen(self, latches: Latches, arguments: Nodes, guard: int | None, sides: list[int | None]) -> Nodes:
         builder, graph, method = self.builder, self.graph, latches.method
-        results, crossings, _ = self.frozen(latches, arguments)
+        results, crossings, _ = self._frozen(latches, arguments, sides)
         if latches.is_partial:  # a branch that has no value beyond its switch gives way to the one that has
             live = graph.inline(latches.trace, arguments, builder.latch_pool[latches], guard)
             results = [builder.select(graph.add("eq", (a, a)), [a], [b])[0] for a, b in zip(results, live)]

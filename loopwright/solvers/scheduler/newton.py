@@ -285,8 +285,10 @@ def _take_step(loop: Loop, damped: bool, limit: int) -> int:
         status = move(loop, damping)
         if status == FATAL:
             return FATAL
-        _correct(loop, loop.values, loop.remainder)
-        contraction = math.inf if status else _contraction(loop, has_sizes)
+        contraction = math.inf
+        if not status:
+            _correct(loop, loop.values, loop.remainder)
+            contraction = _contraction(loop, has_sizes)
         if contraction < CONTRACTION and damping == 1.0:
             return 0
         loop.has_strayed = 1
